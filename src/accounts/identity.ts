@@ -1,0 +1,92 @@
+import { NGROUPS_MAX } from "../linux/constants.js";
+import { libc } from "../linux/libc.js";
+import { findMemberships, type UserAccount } from "../linux/nss.js";
+import { readIds } from "../linux/self.js";
+import { checkKeys, invalid, quote } from "../model/errors.js";
+import { ascending } from "../model/state.js";
+import { checkId, parseKey, requireUser, resolveGid } from "./lookup.js";
+
+/** A user as `docker run --user` takes one: `"app"`, `"app:web"`, `1000` or `"1000:1000"`. */
+export type User = number | string;
+
+/** A group's name or ID. */
+export type Group = number | string;
+
+/** A user with all lookups done. Every function that takes a `User` takes this too. */
+export type Identity = { readonly uid: number; readonly gid: number; readonly groups: readonly number[] };
+
+/** Which groups go with a user. */
+export type GroupOptions = {
+  /** The primary group, instead of the account's. The supplementary list is then just this group. */
+  readonly group?: Group | undefined;
+  /** The supplementary list, instead of the account's memberships. `"keep"` takes the process's current one. */
+  readonly groups?: readonly Group[] | "keep" | undefined;
+};
+
+export const GROUP_OPTIONS = ["group", "groups"];
+
+/** `account` is there if resolving had to look it up. `label` names the user in messages. */
+export type Resolved = Identity & { readonly account: UserAccount | undefined; readonly label: string };
+
+function isIdentity(user: unknown): user is Identity {
+  return typeof user === "object" && user !== null && "uid" in user;
+}
+
+function splitUser(user: unknown): [user: number | string, group: string | undefined] {
+  const colon = typeof user === "string" ? user.indexOf(":") : -1;
+  if (colon === -1) return [parseKey("user", user), undefined];
+  const text = user as string;
+  return [parseKey("user", text.slice(0, colon)), text.slice(colon + 1).trim() || undefined];
+}
+
+export function resolveGroups(groups: unknown, toGid: (group: unknown) => number = resolveGid): number[] {
+  if (!Array.isArray(groups)) throw invalid("list of groups", groups, "Pass an array.");
+  const gids = ascending(new Set(Array.from(groups, (group) => toGid(group))));
+  if (gids.length <= NGROUPS_MAX) return gids;
+  throw invalid("number of groups", gids.length, `The kernel allows at most ${NGROUPS_MAX}.`);
+}
+
+/** For calls that change only uids, where a group in the name would be silently ignored. */
+export function resolveUid(user: unknown): number {
+  libc();
+  if (isIdentity(user)) return checkId("uid", user.uid);
+  const [key, group] = splitUser(user);
+  if (group) throw invalid("user", user, "This call changes no group. Leave it out, or use dropPrivileges.");
+  return typeof key === "number" ? key : checkId(`uid of ${quote(key)}`, requireUser(key).uid);
+}
+
+export function resolve(user: User | Identity, options: GroupOptions, known = GROUP_OPTIONS): Resolved {
+  libc();
+  checkKeys("option", options, known);
+  const identity = isIdentity(user) ? user : undefined;
+  const [key, suffix] = identity ? [checkId("uid", identity.uid)] : splitUser(user);
+
+  let named = options.group === undefined ? undefined : resolveGid(options.group);
+  if (suffix !== undefined) {
+    const gid = resolveGid(suffix);
+    if ((named ?? gid) !== gid)
+      throw invalid("group", options.group, `${quote(user)} names another. Name one.`);
+    named = gid;
+  }
+
+  const account =
+    typeof key === "string" || (!identity && named === undefined) ? requireUser(key) : undefined;
+  const uid = checkId("uid", account ? account.uid : key);
+  const gid = checkId("gid", named ?? (identity ?? account)?.gid);
+
+  let groups: readonly number[];
+  if (options.groups === "keep") groups = readIds().groups;
+  else if (options.groups !== undefined) groups = resolveGroups(options.groups);
+  else if (named !== undefined) groups = [named];
+  else
+    groups = resolveGroups(account ? findMemberships(account) : identity?.groups, (id) => checkId("gid", id));
+
+  const name = account && (/^[\w.-]+$/.test(account.name) ? account.name : quote(account.name));
+  return { uid, gid, groups, account, label: name ? `${name} (uid ${uid})` : `uid ${uid}` };
+}
+
+/** Does the lookups for a user once, so that later calls need none. Changes nothing. */
+export function resolveIdentity(user: User | Identity, options: GroupOptions = {}): Identity {
+  const { uid, gid, groups } = resolve(user, options);
+  return Object.freeze({ uid, gid, groups: Object.freeze(groups) });
+}

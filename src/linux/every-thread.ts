@@ -1,0 +1,109 @@
+// Makes system calls on other threads, through the signal handler in every-thread.c.
+import { ptr } from "bun:ffi";
+import { CredentialError } from "../model/errors.js";
+import { ESRCH, LIBC_SIGNAL, numberOf, type Syscall } from "./constants.js";
+import { loadHandler } from "./handler.js";
+import { type Argument, checked, errno, refusal, trySyscall } from "./libc.js";
+import { FOREIGN_ADVICE, isAlive, PATIENCE_MS, restless, type Tasks } from "./tasks.js";
+
+export type RawCall = readonly [Syscall, Argument, Argument?, Argument?];
+
+/** `result` is minus the errno of the first call that failed, or else the last call's value. */
+export type Answer = { readonly result: number; readonly syscall: string };
+
+// `struct round`, in 64-bit words: a header, then a slot for each thread. The calls go after those.
+const HEADER = 5;
+const SLOT = 4;
+const CALL = 4;
+
+const SI_QUEUE = -1;
+const FUTEX_WAIT_PRIVATE = 128;
+const POLL = new BigInt64Array([0n, 5_000_000n]);
+const LINGER_NS = 20_000_000;
+const info = new Int32Array(32);
+
+// Asking for an array's buffer pins it.
+function word(argument: Argument = 0): bigint {
+  return BigInt(
+    typeof argument === "number" ? argument : argument.length && ptr(argument.buffer as ArrayBuffer),
+  );
+}
+
+function pack(tids: readonly number[], calls: readonly RawCall[], linger: number): BigInt64Array {
+  const callsAt = HEADER + SLOT * tids.length;
+  const round = new BigInt64Array(callsAt + CALL * calls.length);
+  round.set([0n, word(tids.length), word(linger), word(calls.length), word(round) + word(8 * callsAt)]);
+  for (const [slot, tid] of tids.entries()) round[HEADER + SLOT * slot] = word(tid);
+  for (const [index, [name, a, b, c]] of calls.entries()) {
+    round.set([word(numberOf(name)), word(a), word(b), word(c)], callsAt + CALL * index);
+  }
+  return round;
+}
+
+/** Signals `tids`, and waits until each has answered or ended, or the time is up. */
+function ask(
+  tids: readonly number[],
+  calls: readonly RawCall[],
+  linger: number,
+  deadline: number,
+): (Answer | undefined)[] {
+  const round = pack(tids, calls, linger);
+  const read = (slot: number, field: number): number => Number(round[HEADER + SLOT * slot + field]);
+  loadHandler().offer(round);
+  try {
+    for (const [slot, tid] of tids.entries()) {
+      info.set([LIBC_SIGNAL, 0, SI_QUEUE, 0, process.pid, 0, slot]);
+      const sent = trySyscall("rt_tgsigqueueinfo", process.pid, tid, LIBC_SIGNAL, info);
+      if (sent === -1 && errno() !== ESRCH) throw refusal("rt_tgsigqueueinfo", errno());
+    }
+    // The last answer ends the wait. A thread that ends instead is noticed at the next poll.
+    while (tids.some((tid, slot) => !read(slot, 1) && isAlive(tid)) && performance.now() < deadline) {
+      const answers = Number(round[0]);
+      if (answers < tids.length) trySyscall("futex", round, FUTEX_WAIT_PRIVATE, answers, POLL);
+    }
+  } finally {
+    // From here on no handler can touch the round, or what its arguments point to.
+    loadHandler().offer(null);
+  }
+  return tids.map((_, slot) =>
+    read(slot, 1) ? { result: read(slot, 2), syscall: `${calls[read(slot, 3)]?.[0]}` } : undefined,
+  );
+}
+
+/**
+ * Makes `calls` on every thread but the caller and `skip`, those that start meanwhile included. A thread runs
+ * none of its own code between them. If one doesn't answer, this throws, leaving the others changed.
+ */
+export function onOtherThreads(
+  tasks: Tasks,
+  calls: readonly RawCall[],
+  skip: ReadonlySet<number>,
+  onSilent?: (tid: number) => void,
+): Map<number, Answer> {
+  const answers = new Map<number, Answer>();
+  const deadline = performance.now() + PATIENCE_MS;
+  checked("rt_sigaction", loadHandler().install());
+  try {
+    for (let pass = 0; ; pass++) {
+      // Counted first: if the list then holds that many, all seen to earlier, there was no other thread.
+      const count = tasks.count();
+      const tids = tasks.list();
+      const due = tids.filter((tid) => tid !== tasks.caller && !skip.has(tid) && !answers.has(tid));
+      if (due.length === 0 && tids.length === count) return answers;
+      if (performance.now() > deadline) throw restless();
+      // Newcomers wait in the handler for a moment, or they might start successors for ever.
+      for (const [slot, answer] of ask(due, calls, pass ? LINGER_NS : 0, deadline).entries()) {
+        if (answer) answers.set(due[slot] as number, answer);
+      }
+      const silent = due.filter((tid) => !answers.has(tid) && isAlive(tid));
+      if (silent[0] === undefined) continue;
+      if (onSilent) silent.forEach(onSilent);
+      const message =
+        `${tasks.describe(silent[0])} did not answer within ${PATIENCE_MS} ms. ` +
+        `It is stuck in the kernel, or blocks the signal that libc reserves. ${FOREIGN_ADVICE}`;
+      throw new CredentialError("ERR_VERIFICATION_FAILED", message);
+    }
+  } finally {
+    loadHandler().uninstall();
+  }
+}

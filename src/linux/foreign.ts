@@ -1,0 +1,39 @@
+// A foreign thread is one that libc can't reach: an emulator's helper, or an io_uring worker.
+// Its mark is that it keeps libc's reserved signal blocked, which libc's own threads do only in passing.
+import { LIBC_SIGNAL } from "./constants.js";
+import { syscall } from "./libc.js";
+import { field, nameOf, type Thread } from "./status.js";
+import type { Tasks } from "./tasks.js";
+
+const SIG_BLOCK = 0;
+const SIG_SETMASK = 2;
+
+function blocked({ status }: Thread): bigint {
+  return BigInt(`0x${field(status, "SigBlk")}`);
+}
+
+// An emulator renumbers signals, so block ours and see which bit /proc shows.
+function reservedBit(tasks: Tasks): bigint {
+  const before = blocked(tasks.readCaller());
+  const old = new BigUint64Array(1);
+  syscall("rt_sigprocmask", SIG_BLOCK, BigUint64Array.of(1n << BigInt(LIBC_SIGNAL - 1)), old, 8);
+  try {
+    return blocked(tasks.readCaller()) & ~before;
+  } finally {
+    syscall("rt_sigprocmask", SIG_SETMASK, old, 0, 8);
+  }
+}
+
+/** The foreign threads now, and a test of whether one of them still is. The caller never counts. */
+export function findForeign(tasks: Tasks): { tids: Set<number>; includes(thread: Thread): boolean } {
+  const bit = reservedBit(tasks);
+  const isDeaf = (thread: Thread): boolean => thread.tid !== tasks.caller && (blocked(thread) & bit) !== 0n;
+  // A new thread of libc's has every signal blocked until it first gets to run.
+  const isSettled = (thread: Thread): boolean =>
+    !field(thread.status, "State").startsWith("R") || nameOf(thread).startsWith("iou-");
+  const suspects = tasks.snapshot().threads.filter(isDeaf);
+  if (suspects.length > 0) Bun.sleepSync(10);
+  const again = suspects.flatMap(({ tid }) => tasks.read(tid) ?? []);
+  const tids = new Set(again.filter((thread) => isDeaf(thread) && isSettled(thread)).map(({ tid }) => tid));
+  return { tids, includes: (thread) => tids.has(thread.tid) && isDeaf(thread) };
+}

@@ -1,0 +1,97 @@
+import { CString, type Pointer, ptr, read } from "bun:ffi";
+import { CredentialError, quote } from "../model/errors.js";
+import { ENOENT, ERANGE, ESRCH } from "./constants.js";
+import { cString, errno, errnoName, libc } from "./libc.js";
+
+/** A frozen entry of the user database. */
+export type UserAccount = {
+  readonly name: string;
+  readonly uid: number;
+  /** The primary group. */
+  readonly gid: number;
+  readonly home: string;
+  readonly shell: string;
+};
+
+/** A frozen entry of the group database. */
+export type GroupAccount = {
+  readonly name: string;
+  readonly gid: number;
+  /** The users that the entry lists, which leaves out those who only have it as their primary group. */
+  readonly members: readonly string[];
+};
+
+const MAX_ENTRY_BYTES = 64 * 1024 * 1024;
+
+function lookupFailed(syscall: string, key: string | number, number: number): CredentialError {
+  const advice =
+    number === ERANGE
+      ? "An entry is larger than the limit of 64 MiB. Use numeric IDs."
+      : "Check that /etc/passwd, /etc/group and the sources in /etc/nsswitch.conf can be read.";
+  const message = `Cannot look up ${quote(key)}: ${syscall} failed with ${errnoName(number)}. ${advice}`;
+  return new CredentialError("ERR_LOOKUP_FAILED", message, { syscall, errno: number });
+}
+
+function text(address: Pointer, offset: number): string {
+  const start = read.ptr(address, offset);
+  return start ? String(new CString(start as Pointer)) : "";
+}
+
+// The entry points into this buffer. Held here, it can't be collected while the entry is read.
+let strings: Uint8Array | undefined;
+
+function lookup<T>(table: "pw" | "gr", key: string | number, decode: (entry: Pointer) => T): T | undefined {
+  const byName = `get${table}nam_r` as const;
+  const byId = table === "pw" ? "getpwuid_r" : "getgrgid_r";
+  try {
+    for (let size = 4096; ; size *= 4) {
+      // The struct comes first, then the strings.
+      strings = new Uint8Array(new ArrayBuffer(64 + size));
+      const found = new Uint32Array(2);
+      const rest = [strings, strings.subarray(64), size, found] as const;
+      const status =
+        typeof key === "string" ? libc()[byName](cString(key), ...rest) : libc()[byId](key, ...rest);
+      if (status === 0 && (found[0] || found[1])) return Object.freeze(decode(ptr(strings)));
+      // With no account files at all, libc says ENOENT.
+      if (status === 0 || status === ENOENT || status === ESRCH) return undefined;
+      if (status !== ERANGE || size >= MAX_ENTRY_BYTES) {
+        throw lookupFailed(typeof key === "string" ? byName : byId, key, status);
+      }
+    }
+  } finally {
+    strings = undefined;
+  }
+}
+
+export function findUser(key: string | number): UserAccount | undefined {
+  return lookup("pw", key, (entry) => ({
+    name: text(entry, 0),
+    uid: read.u32(entry, 16),
+    gid: read.u32(entry, 20),
+    home: text(entry, 32),
+    shell: text(entry, 40),
+  }));
+}
+
+export function findGroup(key: string | number): GroupAccount | undefined {
+  return lookup("gr", key, (entry) => {
+    const list = read.ptr(entry, 24) as Pointer;
+    const members: string[] = [];
+    for (let offset = 0; list && read.ptr(list, offset); offset += 8) members.push(text(list, offset));
+    return { name: text(entry, 0), gid: read.u32(entry, 16), members: Object.freeze(members) };
+  });
+}
+
+/** Every group of an account, its primary one included. */
+export function findMemberships({ name, gid }: UserAccount): number[] {
+  for (let size = 64; ; ) {
+    const list = new Uint32Array(size);
+    const count = Int32Array.of(size);
+    const status = libc().getgrouplist(cString(name), gid, list, count);
+    const needed = count[0] as number;
+    if (status !== -1) return [...list.subarray(0, needed)];
+    if (needed <= size) throw lookupFailed("getgrouplist", name, errno());
+    if (needed * 4 > MAX_ENTRY_BYTES) throw lookupFailed("getgrouplist", name, ERANGE);
+    size = needed;
+  }
+}

@@ -1,0 +1,61 @@
+import type { Credentials } from "./credentials.js";
+
+/** The errno name where the kernel refused (`EPERM`, `EINVAL`, ...), else one of the library's own codes. */
+export type ErrorCode =
+  | "ERR_INVALID_ARGUMENT"
+  | "ERR_UNKNOWN_USER"
+  | "ERR_UNKNOWN_GROUP"
+  | "ERR_LOOKUP_FAILED"
+  | "ERR_VERIFICATION_FAILED"
+  | "ERR_SCOPE_CONFLICT"
+  | "ERR_UNSUPPORTED"
+  | `E${string}`;
+
+type Details = Partial<Pick<CredentialError, "syscall" | "errno" | "credentials" | "rolledBack" | "cause">>;
+
+/** What this library throws. The message says what was tried, the cause and the cure. */
+export class CredentialError extends Error {
+  override readonly name = "CredentialError";
+  /** What went wrong, for programs to match on. */
+  readonly code: ErrorCode;
+  /** The system or libc call that failed. */
+  declare readonly syscall?: string;
+  /** That call's error number, positive as in C. */
+  declare readonly errno?: number;
+  /** The calling thread's identity after a failed transition. */
+  declare readonly credentials?: Credentials;
+  /** Whether a failed transition left every thread as it found it. */
+  declare readonly rolledBack?: boolean;
+
+  constructor(code: ErrorCode, message: string, details: Details = {}) {
+    super(message);
+    this.code = code;
+    Object.assign(this, details);
+  }
+}
+
+/** Shows a value from outside, so that it can neither forge a log line nor drive a terminal. */
+export function quote(value: unknown): string {
+  if (typeof value === "function") return "a function";
+  if (typeof value === "object" && value !== null) return Array.isArray(value) ? "an array" : "an object";
+  if (typeof value === "bigint") return `${value}n`;
+  if (typeof value !== "string") return String(value);
+  return JSON.stringify(value.length > 200 ? `${value.slice(0, 200)}...` : value).replace(
+    /[\x7f-\x9f\u200b-\u200f\u2028-\u202e\u2066-\u2069\ufeff]/g,
+    (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
+}
+
+export function invalid(what: string, value: unknown, cure: string): CredentialError {
+  return new CredentialError("ERR_INVALID_ARGUMENT", `Invalid ${what}: ${quote(value)}. ${cure}`);
+}
+
+/** Refuses a key that isn't `known`: a misspelt option must not pass for an absent one. */
+export function checkKeys(what: string, value: unknown, known: readonly string[]): void {
+  if (Object.prototype.toString.call(value) !== "[object Object]") {
+    throw invalid(`${what}s`, value, `Pass an object with any of: ${known.join(", ")}.`);
+  }
+  for (const key in value as object) {
+    if (!known.includes(key)) throw invalid(what, key, `The known ones are: ${known.join(", ")}.`);
+  }
+}

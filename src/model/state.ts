@@ -1,0 +1,81 @@
+import { namesOf } from "./capabilities.js";
+
+/** The four user IDs, or the four group IDs, of a thread. */
+export type Ids = {
+  /** Who owns the process. `access` answers for this ID, and a shell returns to it. */
+  readonly real: number;
+  /** Who the kernel checks, except on files. */
+  readonly effective: number;
+  /** The ID that the effective one may return to without privilege. */
+  readonly saved: number;
+  /** Who the kernel checks on files, and who owns new ones. */
+  readonly fs: number;
+};
+
+export type IdKind = "uid" | "gid";
+
+export type IdSets = { readonly uid: Ids; readonly gid: Ids; readonly groups: readonly number[] };
+
+/** Each set is a bit mask. */
+export type CapabilitySets = {
+  readonly effective: bigint;
+  readonly permitted: bigint;
+  readonly inheritable: bigint;
+  readonly ambient: bigint;
+  readonly bounding: bigint;
+  readonly noNewPrivs: boolean;
+};
+
+/** What can be seen of any thread. */
+export type ThreadState = IdSets & CapabilitySets;
+
+/** What a transition starts from and aims at. A thread's securebits show only to itself. */
+export type State = ThreadState & { readonly securebits: number };
+
+export function allIds(id: number): Ids {
+  return { real: id, effective: id, saved: id, fs: id };
+}
+
+/** Whether a thread may take `id` without privilege. */
+export function holdsId(ids: Ids, id: number): boolean {
+  return ids.real === id || ids.effective === id || ids.saved === id;
+}
+
+export function sameIds(a: Ids, b: Ids): boolean {
+  return a.real === b.real && a.effective === b.effective && a.saved === b.saved && a.fs === b.fs;
+}
+
+export function sameList(a: readonly number[], b: readonly number[]): boolean {
+  return a === b || (a.length === b.length && a.every((id, index) => id === b[index]));
+}
+
+export function ascending(ids: Iterable<number>): number[] {
+  return [...ids].sort((a, b) => a - b);
+}
+
+function brief(list: readonly (number | string)[]): string {
+  return list.length > 6
+    ? `${list.slice(0, 6).join(",")} and ${list.length - 6} more`
+    : list.join(",") || "none";
+}
+
+/** The first way in which `actual` isn't `wanted`, in words. */
+export function difference(actual: ThreadState, wanted: ThreadState): string | undefined {
+  for (const kind of ["uid", "gid"] as const) {
+    if (sameIds(actual[kind], wanted[kind])) continue;
+    const [has, wants] = [actual, wanted].map(({ [kind]: i }) =>
+      [i.real, i.effective, i.saved, i.fs].join("/"),
+    );
+    return `${kind}s ${has} instead of ${wants}`;
+  }
+  if (!sameList(actual.groups, wanted.groups)) {
+    return `groups ${brief(actual.groups)} instead of ${brief(wanted.groups)}`;
+  }
+  for (const set of ["permitted", "effective", "inheritable", "ambient", "bounding"] as const) {
+    if (actual[set] === wanted[set]) continue;
+    const extra = actual[set] & ~wanted[set];
+    return `${extra ? "" : "no "}${brief(namesOf(extra || wanted[set] & ~actual[set]))} in its ${set} set`;
+  }
+  if (actual.noNewPrivs !== wanted.noNewPrivs) return `no_new_privs ${actual.noNewPrivs ? "on" : "off"}`;
+  return undefined;
+}

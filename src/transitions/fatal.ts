@@ -1,0 +1,47 @@
+// Under --hot, --watch or a catch-all handler, an uncaught error leaves a server listening, and still root.
+import { isSupported, trySyscall } from "../linux/libc.js";
+
+let fatal: WeakSet<object> | undefined;
+
+// Unlike process.exit, this ends every thread from a Worker too.
+function exitNow(): void {
+  if (isSupported()) trySyscall("exit_group", 1);
+  process.exit(1);
+}
+
+function exitIfFatal(error: unknown): void {
+  if (!fatal?.has(error as object)) return;
+  try {
+    console.error(error);
+    // The application's exit listeners run, but don't get the last word on the status.
+    if (Bun.isMainThread) process.once("exit", exitNow).exit(1);
+  } finally {
+    exitNow();
+  }
+}
+
+function onRejection(reason: unknown): void {
+  exitIfFatal(reason);
+  if (process.listenerCount("unhandledRejection") > 1) return;
+  // Listening switched off Bun's own response to other rejections, so step aside and hand this one back.
+  setImmediate(() => {
+    process.off("unhandledRejection", onRejection);
+    Promise.reject(reason);
+    setImmediate(listenForRejections);
+  });
+}
+
+function listenForRejections(): void {
+  process.off("unhandledRejection", onRejection);
+  process.prependListener("unhandledRejection", onRejection);
+}
+
+/** Ends the process with status 1 if nothing catches `error`. */
+export function exitIfUncaught(error: object): void {
+  if (!fatal) {
+    fatal = new WeakSet();
+    process.prependListener("uncaughtExceptionMonitor", exitIfFatal);
+    listenForRejections();
+  }
+  fatal.add(error);
+}

@@ -1,0 +1,103 @@
+// Decides whether a scope nests, shares a switch or conflicts, and restores when the last holder leaves.
+import type { AsyncLocalStorage } from "node:async_hooks";
+import type { Identity } from "../accounts/identity.js";
+import type { State } from "../model/state.js";
+import { conflict } from "./failure.js";
+import { memory } from "./memory.js";
+import { checkMayChange, type Outcome, transition } from "./transition.js";
+
+/** One change of identity, shared by every scope that holds it. */
+export type Switch = Outcome & { readonly key: string | symbol; readonly holds: Set<Hold> };
+
+/** One open scope. `outer` is the scope in whose body it was opened. */
+export type Hold = { readonly switch: Switch; readonly outer: Hold | undefined };
+
+export function keyOf({ uid, gid, groups }: Identity): string {
+  return `${uid}:${gid}:${groups}`;
+}
+
+function enclosingHolds(): Hold[] {
+  const holds: Hold[] = [];
+  for (let hold = memory().context?.getStore(); hold; hold = hold.outer) {
+    if (hold.switch.holds.has(hold)) holds.push(hold);
+  }
+  return holds;
+}
+
+/** The switch that a scope for `key` would share, if any. Throws if it can neither share nor nest. */
+export function findShared(action: string, key: string | symbol): Switch | undefined {
+  const { switches } = memory();
+  const [top, below] = [switches.at(-1), switches.at(-2)];
+  if (!top) return undefined;
+  const enclosing = enclosingHolds();
+  if (top.key === key && (!below || enclosing.some((hold) => hold.switch === below))) return top;
+  if ([...top.holds].every((hold) => enclosing.includes(hold))) return undefined;
+  const reason =
+    `another scope has the process as uid ${top.end.uid.effective}. ` +
+    "Wait for it to end, nest this in a withUser body that holds it alone, or use withFilesystemUser throughout.";
+  throw conflict(action, reason);
+}
+
+export function enter(
+  action: string,
+  key: string | symbol,
+  target: (start: State, isNested: boolean) => State,
+): Hold {
+  checkMayChange(action);
+  const { switches } = memory();
+  const shared = findShared(action, key);
+  // A scope that shares is verified too.
+  const outcome = transition({
+    action,
+    target: (start) => shared?.end ?? target(start, switches.length > 0),
+    regain: true,
+    scope: "enter",
+  });
+  const held = shared ?? { ...outcome, key, holds: new Set() };
+  if (!shared) switches.push(held);
+  const hold = { switch: held, outer: enclosingHolds()[0] };
+  held.holds.add(hold);
+  return hold;
+}
+
+/** Runs `body` as the scope's own code, which may nest another. */
+export function runInside<T>(hold: Hold, body: () => T): T {
+  const state = memory();
+  // Loaded here, since it would slow every start.
+  state.context ??= new (require("node:async_hooks").AsyncLocalStorage)() as AsyncLocalStorage<Hold>;
+  return state.context.run(hold, body);
+}
+
+export function restore({ start, flags }: Outcome, callerOnly = false): void {
+  transition({
+    action: "restore the identity",
+    target: () => start,
+    scope: "leave",
+    callerOnly,
+    regain: true,
+    dumpable: flags.dumpable,
+  });
+}
+
+/** Ends the switch at `depth` and all above it, whoever holds them. */
+export function unwind(depth: number): void {
+  const ended = memory().switches.splice(depth);
+  for (const { holds } of ended) holds.clear();
+  if (ended[0]) restore(ended[0]);
+}
+
+export function leave(hold: Hold): void {
+  const { switches, filesystemUser } = memory();
+  if (filesystemUser)
+    throw conflict("end the scope", "a withFilesystemUser body is running. End it afterwards.");
+  if (!hold.switch.holds.delete(hold)) return;
+  const depth = switches.findLastIndex(({ holds }) => holds.size > 0) + 1;
+  // Restoring now would hand root to the inner scope's code. It happens when that scope ends.
+  if (hold.switch.holds.size === 0 && switches.indexOf(hold.switch) < depth) {
+    throw conflict(
+      "end the scope",
+      "one that was opened inside it is still open. Await or restore that one first.",
+    );
+  }
+  unwind(depth);
+}

@@ -1,0 +1,67 @@
+// The states that more than one kind of transition aims at.
+import type { Identity } from "../accounts/identity.js";
+import { KEEP_CAPS, NO_SETUID_FIXUP, NOROOT } from "../linux/constants.js";
+import { isSetgroupsDenied } from "../linux/proc.js";
+import { maskOf } from "../model/capabilities.js";
+import { CredentialError } from "../model/errors.js";
+import { allIds, holdsId, type State, sameList } from "../model/state.js";
+
+/** Where setgroups is not permitted, a list that differs only by the target's primary gid will do. */
+export function groupsFor(start: State, { gid, groups }: Identity): readonly number[] {
+  const others = (list: readonly number[]): number[] => list.filter((group) => group !== gid);
+  const cannotSet = start.permitted & maskOf("CAP_SETGID") ? isSetgroupsDenied() : holdsId(start.gid, gid);
+  return cannotSet && sameList(others(start.groups), others(groups)) ? start.groups : groups;
+}
+
+/** No uid but `uid`, and no capability but `kept`. */
+export function forGood(start: State, uid: number, kept = 0n, inherited = 0n): State {
+  const isLocked = start.securebits & (KEEP_CAPS << 1);
+  return {
+    ...start,
+    uid: allIds(uid),
+    effective: kept,
+    permitted: kept,
+    inheritable: inherited,
+    ambient: inherited,
+    securebits: isLocked ? start.securebits : start.securebits & ~KEEP_CAPS,
+  };
+}
+
+/** Whether the process and its children have no capability to use, whatever its uid. */
+export function isPowerless(state: State): boolean {
+  const isRoot = state.uid.real === 0 || state.uid.effective === 0;
+  const execGrants = isRoot && !(state.securebits & NOROOT) && !state.noNewPrivs;
+  return !state.permitted && !(execGrants && state.bounding | state.inheritable);
+}
+
+/** No capability in effect, and none for children. The permitted set stays, as the way back. */
+export function withoutCapabilities(state: State): State {
+  if (isPowerless(state)) return state;
+  // Without these, uid 0 gets its capabilities back in `access` and in every child.
+  const securebits = state.uid.real === 0 || state.uid.effective === 0 ? NOROOT | NO_SETUID_FIXUP : 0;
+  return {
+    ...state,
+    effective: 0n,
+    ambient: 0n,
+    // The rest of the inheritable set could not be put back.
+    inheritable: state.inheritable & ~(state.permitted & state.bounding),
+    securebits: state.securebits | securebits,
+  };
+}
+
+/** A scope's state. The real IDs change too, or a shell would go back to them. */
+export function asUser(start: State, identity: Identity, isNested: boolean): State {
+  const wasRoot = holdsId(start.uid, 0);
+  if (identity.uid === 0 && !wasRoot) {
+    const message =
+      "a process that wasn't root loses its capabilities on the way back from uid 0. Start it as root.";
+    throw new CredentialError("ERR_UNSUPPORTED", message);
+  }
+  const saved = isNested ? "saved" : "effective";
+  return withoutCapabilities({
+    ...start,
+    uid: { ...allIds(identity.uid), saved: wasRoot ? 0 : start.uid[saved] },
+    gid: { ...allIds(identity.gid), saved: start.gid[saved] },
+    groups: groupsFor(start, identity),
+  });
+}
