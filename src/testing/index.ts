@@ -1,0 +1,60 @@
+// Wrappers that give one test an identity of its own.
+import type { Identity, User } from "../accounts/identity.js";
+import { isSupported } from "../linux/libc.js";
+import { CredentialError, checkKeys } from "../model/errors.js";
+import type { State } from "../model/state.js";
+import { memory } from "../transitions/memory.js";
+import { enterHome, swapEnvironment } from "./home.js";
+import { chooseOrdinary, currentState, mayBePrivileged } from "./ordinary.js";
+import { type Body, wrap } from "./wrap.js";
+
+/** Options of `unprivileged`. */
+export type UnprivilegedOptions = {
+  /** Who to run as. Default: BUN_PRIVILEGES_USER, or else the owner of the working directory. */
+  readonly user?: User | Identity | undefined;
+};
+
+/**
+ * Runs a test body as the owner of the working directory, or where that is root, as uid 0 with no
+ * capabilities. In a process without privileges, or on another system, it changes nothing.
+ */
+export function unprivileged<F extends Body>(body: F, options: UnprivilegedOptions = {}): F {
+  checkKeys("option", options, ["user"]);
+  return wrap(body, () => {
+    if (!mayBePrivileged()) return undefined;
+    const { baseline, ordinary } = memory();
+    // The preload chose already, and a test may have changed directory since.
+    if (baseline && options.user === undefined && ordinary && memory().switches.length === 0) {
+      return {
+        action: "run a test unprivileged",
+        isOrdinary: true,
+        target: () => baseline.end,
+        setUp: () => () => {},
+      };
+    }
+    const { action, identity, target } = chooseOrdinary(options.user);
+    return { action, isOrdinary: true, target, setUp: () => enterHome(identity).leave };
+  });
+}
+
+/**
+ * Runs a test body with what the preload put aside. Without the preload, a privileged process stays as it is.
+ * The test fails where there is no privilege to get back.
+ */
+export function privileged<F extends Body>(body: F): F {
+  return wrap(body, () => {
+    const action = "run a privileged test";
+    const { baseline, switches } = memory();
+    const start: State | undefined = baseline?.start ?? switches[0]?.start;
+    if (!isSupported() && process.geteuid?.() === 0) return undefined;
+    if (!isSupported() || !(start ?? currentState()).effective) {
+      const message = `Cannot ${action}: the process has no privilege to get back. Run the suite as root, or skip this test elsewhere.`;
+      throw new CredentialError(isSupported() ? "EPERM" : "ERR_UNSUPPORTED", message);
+    }
+    const setUp = (): (() => void) => {
+      const before = swapEnvironment(baseline?.home.before ?? {});
+      return () => swapEnvironment(before);
+    };
+    return { action, isOrdinary: false, target: (now) => start ?? now, setUp };
+  });
+}

@@ -1,0 +1,33 @@
+// Makes a whole `bun test` run behave as it does for an ordinary user.
+import { afterAll, beforeAll, beforeEach } from "bun:test";
+import { enterBaseline, leaveBaseline } from "./baseline.js";
+import { mayBePrivileged } from "./ordinary.js";
+
+// An error from a preload or a hook can leave other tests to run, so stop outright.
+function enterOrStop(): undefined {
+  try {
+    enterBaseline();
+  } catch (error) {
+    const named = process.env["BUN_PRIVILEGES_USER"];
+    const hint =
+      named === undefined
+        ? "BUN_PRIVILEGES_USER=name[:group] chooses the user; root means uid 0 with no capabilities."
+        : `BUN_PRIVILEGES_USER is ${JSON.stringify(named)}.`;
+    console.error(`bun-privileges/preload stopped the run. ${(error as Error).message}\n${hint}`);
+    process.exit(1);
+  }
+}
+
+enterOrStop();
+
+if (mayBePrivileged()) {
+  // So that coverage and junit reports can be written.
+  afterAll(leaveBaseline);
+  // With --rerun-each or --no-isolate, files and tests still come after that, and not always after a beforeAll.
+  beforeAll(enterOrStop);
+  beforeEach(enterOrStop);
+  Bun.plugin({
+    name: "bun-privileges",
+    setup: (build) => void build.onResolve({ filter: /[._](test|spec)\.[cm]?[jt]sx?$/ }, enterOrStop),
+  });
+}

@@ -1,0 +1,107 @@
+import { onTestFinished } from "bun:test";
+import { CredentialError, invalid } from "../model/errors.js";
+import { difference, type State } from "../model/state.js";
+import { endAndThrow, isThenable, runThenEnd } from "../transitions/body.js";
+import { memory } from "../transitions/memory.js";
+import { enter, runInside, unwind } from "../transitions/scope-stack.js";
+import { currentState } from "./ordinary.js";
+
+/** What `test`, `test.each` and the hooks take. */
+export type Body = (...args: never[]) => unknown;
+
+/** The identity for one test. */
+export type TestScope = {
+  readonly action: string;
+  readonly isOrdinary: boolean;
+  target(start: State, isNested: boolean): State;
+  /** Runs after the switch. What it returns runs before the restore. */
+  setUp(): () => void;
+};
+
+function isSerial(onEnd: () => void): boolean {
+  try {
+    // It runs after a timeout too, which `finally` doesn't.
+    onTestFinished(onEnd);
+    return true;
+  } catch (error) {
+    // Outside a test there is no timeout to fear.
+    return !/concurrent/.test(`${error}`);
+  }
+}
+
+function changesNothing(scope: TestScope): boolean {
+  const now = currentState();
+  const wanted = scope.target(now, memory().switches.length > 0);
+  return !difference(now, wanted) && now.securebits === wanted.securebits;
+}
+
+// The runner adds `done` last, if the body has a parameter for it. Unlike a row's function, it is native.
+function isDone(value: unknown): value is (error?: unknown) => void {
+  return (
+    typeof value === "function" && /^(bound )?done$/.test(value.name) && `${value}`.includes("[native code]")
+  );
+}
+
+function runScoped(scope: TestScope, body: (args: unknown[]) => unknown, args: unknown[]): unknown {
+  const shared = memory();
+  const { ordinary } = shared;
+  const depth = shared.switches.length;
+  let isOpen = false;
+  let tearDown: (() => void) | undefined;
+  const end = (): void => {
+    if (!isOpen) return;
+    isOpen = false;
+    shared.ordinary = ordinary;
+    // Scopes that the test left open end too.
+    unwind(depth + 1);
+    runThenEnd(
+      () => tearDown?.(),
+      () => unwind(depth),
+    );
+  };
+  if (!isSerial(end)) {
+    if (changesNothing(scope)) return body(args);
+    const message =
+      `Cannot ${scope.action} in a concurrent test: the identity belongs to the whole process. ` +
+      'Use test.serial, or preload = ["bun-privileges/preload"] in bunfig.toml.';
+    throw new CredentialError("ERR_SCOPE_CONFLICT", message);
+  }
+
+  shared.allowForeignThreads = true;
+  const hold = enter(scope.action, Symbol(), scope.target);
+  isOpen = true;
+  shared.ordinary = scope.isOrdinary;
+  const done = args.at(-1);
+  const run = (given: unknown[]): unknown => {
+    tearDown = scope.setUp();
+    return runInside(hold, () => body(given));
+  };
+  if (!isDone(done)) return runThenEnd(() => run(args), end);
+
+  const finish = (error?: unknown): void => {
+    try {
+      end();
+    } catch (failure) {
+      error = Object.assign(failure as Error, { cause: error });
+    }
+    done(error);
+  };
+  try {
+    const result = run([...args.slice(0, -1), finish]);
+    return isThenable(result) ? runThenEnd(() => result, end) : result;
+  } catch (error) {
+    return endAndThrow(end, error);
+  }
+}
+
+/** `body` inside the scope that `choose` gives at each call, or as it is where that gives none. */
+export function wrap<F extends Body>(body: F, choose: () => TestScope | undefined): F {
+  if (typeof body !== "function") throw invalid("test body", body, "Pass a function.");
+  function wrapper(this: unknown, ...args: unknown[]): unknown {
+    const call = (given: unknown[]): unknown => Reflect.apply(body, this, given);
+    const scope = choose();
+    return scope ? runScoped(scope, call, args) : call(args);
+  }
+  // The runner passes `done` only if the length asks for it.
+  return Object.defineProperty(wrapper, "length", { value: body.length }) as unknown as F;
+}
