@@ -1,0 +1,136 @@
+import { expect } from "bun:test";
+import { anyTest, bare, exec, rootTest, run } from "../support/harness.ts";
+import * as starts from "../support/starts.ts";
+
+const drop = (p, w, [user, options]) => {
+  p.dropPrivileges(user, options ?? {});
+  return w.states();
+};
+
+anyTest("lookups agree with getent, and give undefined for what isn't there", async () => {
+  const [name, , uid, gid, , home, shell] = (await exec(["getent", "passwd", "0"])).stdout.trim().split(":");
+  const account = { name, uid: Number(uid), gid: Number(gid), home, shell };
+  const seen = await run([], (p) => [
+    [p.lookupUser(0), p.lookupUser("root"), p.lookupUser(" 0 ")],
+    p.lookupGroup(0).name,
+    [p.lookupUser("no such"), p.lookupUser(3999999999), p.lookupGroup("no such")].map(
+      (found) => found === undefined,
+    ),
+  ]);
+  expect(seen).toEqual([[account, account, account], "root", [true, true, true]]);
+});
+
+for (const [user, options, uid, gid, groups] of [
+  ["app", {}, 2000, 2000, [2000, 2001, 2002]],
+  [2000, {}, 2000, 2000, [2000, 2001, 2002]],
+  ["app:", {}, 2000, 2000, [2000, 2001, 2002]],
+  [" app : web ", {}, 2000, 2001, [2001]],
+  ["app", { group: "web" }, 2000, 2001, [2001]],
+  ["app:web", { group: 2001 }, 2000, 2001, [2001]],
+  ["app", { groups: ["logs", 7, "7"] }, 2000, 2000, [7, 2002]],
+  ["app", { groups: [] }, 2000, 2000, []],
+  ["app", { groups: "keep" }, 2000, 2000, [0, 4, 27]],
+  ["1000:0", {}, 1000, 0, [0]],
+  ["4294967294:3000000000", {}, 4294967294, 3000000000, [3000000000]],
+  [{ uid: 5, gid: 6, groups: [8, 7] }, {}, 5, 6, [7, 8]],
+  [{ uid: 5, gid: 6, groups: [8] }, { group: "web" }, 5, 2001, [2001]],
+]) {
+  rootTest(
+    `${JSON.stringify(user)} with ${JSON.stringify(options)} is ${uid}:${gid} in [${groups}]`,
+    async () => {
+      const states = await run([...starts.accounts(), ...starts.extraGroups], drop, [user, options]);
+      expect(states).toMatchObject([bare(uid, gid, groups)]);
+    },
+  );
+}
+
+for (const name of ["first.last", "Domain User", "CORP\\alice", "zoë", "1password"]) {
+  rootTest(`an account and a group named ${name}, with IDs above 2^31`, async () => {
+    const start = starts.accounts({
+      passwd: `${name}:x:3000000000:3000000001::/:/bin/sh\n`,
+      group: `${name}:x:4000000000:\n`,
+    });
+    expect(await run(start, drop, [name])).toMatchObject([bare(3000000000, 3000000001)]);
+    expect(await run(start, drop, [`${name}:${name}`])).toMatchObject([bare(3000000000, 4000000000)]);
+  });
+}
+
+rootTest("digits alone are an ID, even if an account has them as its name", async () => {
+  const start = starts.accounts({ passwd: "2000:x:0:0::/:/bin/sh\n" });
+  expect(await run(start, drop, ["2000:web"])).toMatchObject([bare(2000, 2001)]);
+});
+
+rootTest("a value from an env file with a trailing CR", async () => {
+  const body = (p, w) => [process.env.RUN_AS, p.dropPrivileges(process.env.RUN_AS) && w.states()];
+  const seen = await run(starts.accounts(), body, null, { env: { RUN_AS: "app:web\r" } });
+  expect(seen).toMatchObject(["app:web\r", [bare(2000, 2001)]]);
+});
+
+rootTest("a group of 20,000 members, and a user in 1,500 groups", async () => {
+  const members = Array.from({ length: 20_000 }, (_, at) => `member-${at}`);
+  const gids = Array.from({ length: 1500 }, (_, at) => 10_000 + at);
+  const group = `big:x:3000:${members}\n${gids.map((gid) => `g${gid}:x:${gid}:app\n`).join("")}`;
+  const seen = await run(starts.accounts({ group }), (p, w) => [
+    p.lookupGroup("big"),
+    p.lookupGroup(3000).members.length,
+    p.dropPrivileges("app") && w.states(),
+  ]);
+  expect(seen).toMatchObject([
+    { name: "big", gid: 3000, members },
+    20_000,
+    [bare(2000, 2000, [2000, 2001, 2002, ...gids])],
+  ]);
+});
+
+rootTest("65,536 groups work, and one more is refused", async () => {
+  const [refused, counts] = await run(starts.root, (p, w) => {
+    const groups = Array.from({ length: 65_537 }, (_, at) => 4_000_000_000 - at);
+    const refused = w.around(() => p.setGroups(groups));
+    const returned = p.dropPrivileges("5:5", { groups: groups.slice(1) });
+    return [refused, [returned, p.Credentials.current(), ...w.states()].map(({ groups }) => groups.length)];
+  });
+  expect(refused.error).toMatchObject({
+    code: "ERR_INVALID_ARGUMENT",
+    message: expect.stringContaining("65536"),
+  });
+  expect(refused.after).toEqual(refused.before);
+  expect(counts).toEqual([65_536, 65_536, 65_536]);
+});
+
+rootTest("unknown names, and accounts whose IDs mean 'no change'", async () => {
+  const start = starts.accounts({ passwd: "odd:x:4294967295:5::/:\n", group: "odd:x:4294967295:\n" });
+  const errors = await run(start, (p, w) =>
+    ["ghost\x1b[2J\u202e", "app:ghost", 4321, "odd", "app:odd"].map((user) =>
+      w.attempt(() => p.dropPrivileges(user)),
+    ),
+  );
+  expect(errors).toMatchObject([
+    { code: "ERR_UNKNOWN_USER", message: expect.stringContaining('"ghost\\u001b[2J\\u202e"') },
+    { code: "ERR_UNKNOWN_GROUP" },
+    { code: "ERR_UNKNOWN_USER", message: expect.stringContaining('"4321:4321"') },
+    { code: "ERR_INVALID_ARGUMENT" },
+    { code: "ERR_INVALID_ARGUMENT" },
+  ]);
+});
+
+rootTest("a failed lookup is not 'not found'", async () => {
+  const start = [
+    ...starts.accounts(),
+    ...starts.inside("-m", "chmod 600 /etc/passwd /etc/group"),
+    ...starts.user(),
+  ];
+  const errors = await run(start, (p, w) => [
+    w.attempt(() => p.lookupUser("app")),
+    w.attempt(() => p.lookupGroup(2001)),
+  ]);
+  expect(errors).toMatchObject([
+    { code: "ERR_LOOKUP_FAILED", syscall: "getpwnam_r", errno: 13 },
+    { code: "ERR_LOOKUP_FAILED", syscall: "getgrgid_r", errno: 13 },
+  ]);
+});
+
+rootTest("an entry above the limit is a failed lookup", async () => {
+  const start = starts.accounts({ group: `huge:x:3000:${"a".repeat(65 << 20)}\n` });
+  const error = await run(start, (p, w) => w.attempt(() => p.lookupGroup("huge")));
+  expect(error).toMatchObject({ code: "ERR_LOOKUP_FAILED", message: expect.stringContaining("64 MiB") });
+});

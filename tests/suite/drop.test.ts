@@ -1,0 +1,148 @@
+import { expect } from "bun:test";
+import { all, anyTest, bare, ordinary, rootTest, run } from "../support/harness.ts";
+import * as starts from "../support/starts.ts";
+
+const nothing = () => {};
+
+for (const [name, start, prepare] of [
+  ["plain root", starts.root, nothing],
+  ["root with extra groups", starts.extraGroups, nothing],
+  ["no_setuid_fixup", starts.noFixup, nothing],
+  ["ambient capabilities", starts.ambient(), nothing],
+  ["a filled inheritable set", starts.inheritable, nothing],
+  ["KEEPCAPS on the calling thread", starts.root, (_, w) => w.syscall("prctl", 8, 1)],
+  ["a temporary drop", starts.root, (p) => [p.dropGidTemp(7), p.dropUidTemp(7)]],
+  ["a temporary drop under no_setuid_fixup", starts.noFixup, (p) => p.dropUidTemp(7)],
+  ["a temporary drop with ambient capabilities", starts.ambient(), (p) => p.dropUidTemp(7)],
+  ["other filesystem IDs", starts.root, (p) => [p.setFsGid(7), p.setFsUid(7)]],
+  ["busy Workers and pool threads", starts.root, (_, w) => w.busy()],
+  ["busy threads under no_setuid_fixup", starts.noFixup, (_, w) => w.busy()],
+]) {
+  for (const [call, drop, expected] of [
+    ["dropPrivileges", (p) => p.dropPrivileges("2000:2001"), bare(2000, 2001)],
+    ["dropUidPerm", (p) => p.dropUidPerm(2000), { uid: all(2000), eff: "0", prm: "0", inh: "0", amb: "0" }],
+  ]) {
+    rootTest(`${call} leaves nothing on any thread, from ${name}`, async () => {
+      const seen = await run(
+        start,
+        `async (p, w) => {
+          await (${prepare})(p, w);
+          const returned = w.flat((${drop})(p));
+          const keepCaps = w.flags().securebits & 16;
+          return { returned, states: w.states(), child: w.child(), keepCaps, back: w.libc.setuid(0), privileged: p.isPrivileged() };
+        }`,
+      );
+      expect(seen).toMatchObject({ states: [expected], keepCaps: 0, back: -1, privileged: false });
+      expect(seen.child).toMatchObject({ uid: all(2000), prm: "0" });
+      expect(seen.states[0]).toMatchObject(seen.returned);
+    });
+  }
+}
+
+rootTest("a plain drop from plain root needs no compiler", async () => {
+  const body = (p, w) => p.dropUidTemp(7) && p.dropPrivileges("5:5") && w.states();
+  expect(await run(starts.root, body, null, { flags: ["--no-ffi-cc"] })).toMatchObject([bare(5)]);
+});
+
+rootTest("HOME, USER and LOGNAME follow, for children and new Workers too", async () => {
+  const body = async (p, w, [user, options]) => {
+    p.dropPrivileges(user, options);
+    const read = () => [process.env.HOME, process.env.USER, process.env.LOGNAME].join();
+    return [
+      read(),
+      await (await w.worker())(read),
+      (await Bun.$`sh -c 'echo "$HOME,$USER,$LOGNAME"'`.text()).trim(),
+    ];
+  };
+  for (const [argument, expected] of [
+    [["app", {}], "/home/app,app,app"],
+    [["2000:5", {}], "/home/app,app,app"],
+    [["5:5", {}], "/,,"],
+    [["app", { env: false }], "/root,root,root"],
+  ]) {
+    expect(await run(starts.accounts(), body, argument)).toEqual([expected, expected, expected]);
+  }
+});
+
+rootTest("the same drop twice succeeds, and another is refused", async () => {
+  const codes = await run(starts.accounts(), (p, w) =>
+    ["app", "app", "app:web"].map((user) => w.attempt(() => p.dropPrivileges(user)).code),
+  );
+  expect(codes).toEqual(["ok", "ok", "EPERM"]);
+});
+
+anyTest("asking for the state that the process is in needs no privilege", async () => {
+  const { error, before, after } = await run(ordinary, (p, w) =>
+    w.around(() => {
+      const { uid, gid, groups } = p.Credentials.current();
+      // Where setgroups is not permitted, the primary gid makes no difference.
+      const self = { uid: uid.real, gid: gid.real, groups: [...groups, gid.real] };
+      p.withUser(self, () => p.withoutPrivileges(() => p.withFilesystemUser(self, () => {})));
+      p.setGroups(groups);
+      p.dropGidPerm(gid.real);
+      p.dropUidTemp(uid.real);
+      p.restoreUid();
+      if (uid.real !== 0) p.dropPrivileges(self);
+    }),
+  );
+  expect(error).toEqual({ code: "ok" });
+  expect(after).toEqual(before);
+});
+
+rootTest("the parent-death signal survives every transition", async () => {
+  const signals = await run([...starts.root, "--pdeathsig", "TERM"], (p, w) =>
+    [
+      () => p.setFsUid(5),
+      () => p.setGroupIds({ effective: 5 }),
+      () => p.dropUidTemp(5),
+      () => p.restoreUid(),
+      () => p.actAs("6:6").restore(),
+      () => p.dropPrivileges("5:5"),
+    ].map((step) => step() && w.flags().deathSignal),
+  );
+  expect(signals).toEqual(Array(6).fill(15));
+});
+
+rootTest("a foreign thread fails the drop by name, unless it is allowed", async () => {
+  const body = async (p, w, allowForeignThreads) => {
+    await w.startForeignThread();
+    const drop = () => w.attempt(() => p.dropPrivileges("5:5", { allowForeignThreads }));
+    const errors = allowForeignThreads ? [drop(), drop()] : [drop()];
+    return {
+      errors,
+      left: w
+        .threads()
+        .filter(({ state }) => state.prm !== "0")
+        .map(({ name }) => name),
+    };
+  };
+  const message = expect.stringMatching(
+    /thread \d+ \("iou-sqp-\d+"\) has uids 0\/0\/0\/0.*allowForeignThreads/,
+  );
+  expect((await run(starts.root, body, false)).errors).toMatchObject([
+    { code: "ERR_VERIFICATION_FAILED", message, rolledBack: false },
+  ]);
+  for (const start of [starts.root, starts.noFixup]) {
+    const left = [expect.stringMatching(/^iou-sqp/)];
+    expect(await run(start, body, true)).toEqual({ errors: [{ code: "ok" }, { code: "ok" }], left });
+  }
+});
+
+rootTest("allowForeignThreads excuses neither a thread of libc's nor the caller", async () => {
+  const keeps = await run(starts.root, async (p, w) => {
+    await (await w.worker())((_, w) => w.syscall("prctl", 8, 1));
+    return w.attempt(() => p.dropPrivileges("5:5", { allowForeignThreads: true }));
+  });
+  expect(keeps).toMatchObject({
+    code: "ERR_VERIFICATION_FAILED",
+    message: expect.stringMatching(/Worker.*permitted set/),
+  });
+  const caller = await run(starts.root, (p, w) => {
+    w.sabotage("setresgid", 0, { everyThread: false });
+    return w.attempt(() => p.dropPrivileges("5:5", { allowForeignThreads: true }));
+  });
+  expect(caller).toMatchObject({
+    code: "ERR_VERIFICATION_FAILED",
+    message: expect.stringContaining("the calling thread"),
+  });
+});

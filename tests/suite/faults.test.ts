@@ -1,0 +1,126 @@
+// A seccomp filter makes the kernel fail one call, or report success without making it.
+import { expect } from "bun:test";
+import { rootTest, run } from "../support/harness.ts";
+import { folder } from "../support/stage.ts";
+import * as starts from "../support/starts.ts";
+
+const full = (p) =>
+  p.dropPrivileges("5:5", {
+    keepCapabilities: ["CAP_CHOWN"],
+    inheritCapabilities: true,
+    clearBoundingSet: true,
+    noNewPrivs: true,
+    dumpable: true,
+  });
+const drop = (p) => p.dropPrivileges("5:5");
+const scope = (p) => p.withUser("5:5", () => {});
+const bare = (p) => p.withoutPrivileges(() => {});
+const files = (p) => p.withFilesystemUser("5:5", () => {});
+const jail = (p, chroot) => p.dropPrivileges("5:5", { chroot });
+
+function body(call, fault, where = "all") {
+  return `async (p, w, path) => {
+    ${where === "all" ? `w.sabotage(...${fault})` : `await (await w.worker())((_, w) => w.sabotage(...${fault}))`};
+    return { ...w.around(() => (${call})(p, path)), caller: w.caller() };
+  }`;
+}
+
+function expectHonest({ error, before, after, caller }) {
+  expect(caller).toMatchObject(error.credentials);
+  if (error.message.includes("Cannot restore")) return;
+  expect(error.rolledBack).toBe(Bun.deepEquals(before, after));
+}
+
+const { root, noFixup } = starts;
+for (const [name, start, call, syscall, ...args] of [
+  ["a drop", root, drop, "setgroups"],
+  ["a drop", root, drop, "setresgid"],
+  ["a drop", root, drop, "setresuid"],
+  ["a drop", noFixup, drop, "capset"],
+  ["a drop's bounding set", root, full, "prctl", 24],
+  ["a drop's KEEPCAPS on", root, full, "prctl", 8, 1],
+  ["a drop's KEEPCAPS off", root, full, "prctl", 8, 0],
+  ["a drop's ambient set", root, full, "prctl", 47],
+  ["a drop's no_new_privs", root, full, "prctl", 38],
+  ["a drop's dumpable flag", root, full, "prctl", 4],
+  ["a drop's parent-death signal", [...root, "--pdeathsig", "TERM"], drop, "prctl", 1],
+  ["entering a scope", root, scope, "setresuid", 5],
+  ["entering a scope", root, scope, "setgroups", 1],
+  ["leaving a scope", root, scope, "setresgid", 0],
+  ["withoutPrivileges", root, bare, "prctl", 28],
+  ["withoutPrivileges", root, bare, "capset"],
+  ["withFilesystemUser", root, files, "setgroups", 1],
+  ["leaving withFilesystemUser", root, files, "setgroups", 0],
+  ["withFilesystemUser", noFixup, files, "capset"],
+]) {
+  for (const errno of [0, 13]) {
+    rootTest(`${name}: ${syscall} ${errno ? "fails" : "does nothing"}`, async () => {
+      const seen = await run(start, body(call, JSON.stringify([syscall, errno, { args }])));
+      // Without KEEPCAPS, it is the capset afterwards that is refused.
+      const lie = name.endsWith("KEEPCAPS on") ? "EPERM" : "ERR_VERIFICATION_FAILED";
+      expect(seen.error.code).toBe(errno ? "EACCES" : lie);
+      expectHonest(seen);
+    });
+  }
+}
+
+for (const [name, start, call, syscall, errno, code, ...args] of [
+  ["a drop", root, drop, "setresgid", 0, "ERR_VERIFICATION_FAILED", 5],
+  ["a scope", root, scope, "setresuid", 13, "EACCES", 5],
+  ["withoutPrivileges", root, bare, "prctl", 0, "ERR_VERIFICATION_FAILED", 28],
+]) {
+  rootTest(`${name}: ${syscall} ${errno ? "fails" : "does nothing"} on one other thread`, async () => {
+    const seen = await run(
+      start,
+      body(call, JSON.stringify([syscall, errno, { args, everyThread: false }]), "worker"),
+    );
+    expect(seen.error).toMatchObject({ code, message: expect.stringContaining('("Worker")') });
+    expectHonest(seen);
+  });
+}
+
+rootTest("a thread that silently fails to regain a capability doesn't make libc abort", async () => {
+  const error = await run([...noFixup, "--no-new-privs"], async (p, w) => {
+    const inWorker = await w.worker();
+    p.dropUidTemp(7);
+    await inWorker((_, w) => w.sabotage("capset", 0, { everyThread: false }));
+    return w.attempt(() => p.dropPrivileges("5:5"));
+  });
+  expect(error).toMatchObject({
+    code: "ERR_VERIFICATION_FAILED",
+    message: expect.stringContaining("other privileges"),
+  });
+});
+
+rootTest("setfsuid and setfsgid that do nothing are refusals", async () => {
+  for (const syscall of ["setfsuid", "setfsgid"]) {
+    const seen = await run(root, body(files, JSON.stringify([syscall, 0, { args: [5] }])));
+    expect(seen.error).toMatchObject({ code: "EPERM", syscall, rolledBack: true });
+    expectHonest(seen);
+  }
+});
+
+rootTest("a thread that starts in withFilesystemUser and can't be put right is reported", async () => {
+  const error = await run(root, (p, w) => w.attempt(() => p.withFilesystemUser("5:5", w.native().stubborn)));
+  expect(error).toMatchObject({ code: "ERR_VERIFICATION_FAILED", rolledBack: false });
+});
+
+rootTest("a drop throws if the kernel would let an old uid back", async () => {
+  const seen = await run(root, body(drop, JSON.stringify(["setresuid", 0, { args: [0xffffffff] }])));
+  expect(seen.error).toMatchObject({
+    code: "ERR_VERIFICATION_FAILED",
+    message: expect.stringContaining("way back to uid 0"),
+  });
+});
+
+for (const [syscall, errno, code, rolledBack] of [
+  ["chroot", 13, "EACCES", true],
+  ["chroot", 0, "ERR_VERIFICATION_FAILED", false],
+  ["chdir", 13, "EACCES", false],
+  ["chdir", 0, "ERR_VERIFICATION_FAILED", false],
+]) {
+  rootTest(`a jail: ${syscall} ${errno ? "fails" : "does nothing"}`, async () => {
+    const source = `(p, w, path) => { w.sabotage("${syscall}", ${errno}); return w.attempt(() => (${jail})(p, path)); }`;
+    expect(await run(root, source, folder())).toMatchObject({ code, rolledBack });
+  });
+}

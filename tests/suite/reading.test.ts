@@ -1,0 +1,162 @@
+import { expect } from "bun:test";
+import { all, anyTest, exec, rootTest, run, script } from "../support/harness.ts";
+import { folder, stage } from "../support/stage.ts";
+import * as starts from "../support/starts.ts";
+
+anyTest("Credentials.current agrees with /proc and id, on the main thread and in a Worker", async () => {
+  const seen = await run([], async (p, w) => ({
+    main: w.flat(p.Credentials.current()),
+    worker: await (await w.worker())((p, w) => w.flat(p.Credentials.current())),
+    proc: w.caller(),
+  }));
+  expect(seen.proc).toMatchObject(seen.main);
+  expect(seen.worker).toEqual(seen.main);
+  expect(seen.main.uid).toEqual(all(Number((await exec(["id", "-u"])).stdout)));
+});
+
+anyTest("snapshots are deeply frozen, and new each time", async () => {
+  const seen = await run([], (p) => {
+    const [now, capabilities, threads] = [
+      p.Credentials.current(),
+      p.currentCapabilities(),
+      p.inspectThreads(),
+    ];
+    const isFrozen = (value) =>
+      Object.isFrozen(value) && (typeof value !== "object" || Object.values(value).every(isFrozen));
+    const again = p.Credentials.current();
+    return [
+      [now, capabilities, threads, p.lookupUser(0), p.resolveIdentity("1:1")].every(isFrozen),
+      now !== again,
+      now.equals(again),
+    ];
+  });
+  expect(seen).toEqual([true, true, true]);
+});
+
+rootTest("all eight IDs are told apart, printed and compared", async () => {
+  const seen = await run(starts.noFixup, (p, w) => {
+    const root = p.Credentials.current();
+    w.syscall("setresgid", 5, 6, 7);
+    w.syscall("setfsgid", 8);
+    w.syscall("setresuid", 1, 2, 3);
+    w.syscall("setfsuid", 4000000000);
+    const now = p.Credentials.current();
+    const { ids, ...calls } = w.variables;
+    const getters = ["ruid", "euid", "suid", "rgid", "egid", "sgid"].map((name) => calls[`get${name}`]());
+    return {
+      root: `${root}`,
+      text: `${now}`,
+      json: now,
+      equal: now.equals(root),
+      inspect: Bun.inspect(now),
+      ids,
+      getters,
+    };
+  });
+  expect(seen).toEqual({
+    root: "uid=0 gid=0 groups=0,4,27",
+    text: "uid=1 gid=5 euid=2 suid=3 fsuid=4000000000 egid=6 sgid=7 fsgid=8 groups=0,4,27",
+    json: {
+      uid: { real: 1, effective: 2, saved: 3, fs: 4000000000 },
+      gid: { real: 5, effective: 6, saved: 7, fs: 8 },
+      groups: [0, 4, 27],
+    },
+    equal: false,
+    inspect: expect.stringContaining("4000000000"),
+    ids: { ruid: 1, euid: 2, suid: 3, fsuid: 4000000000, rgid: 5, egid: 6, sgid: 7, fsgid: 8 },
+    getters: [1, 2, 3, 5, 6, 7],
+  });
+});
+
+rootTest("capabilities have the names that setpriv gives them", async () => {
+  const start = [...starts.ambient("bpf"), "--no-new-privs"];
+  const seen = await run(start, (p) => [p.currentCapabilities(), p.inspectThreads().at(-1).capabilities]);
+  const held = ["CAP_SETGID", "CAP_SETUID", "CAP_BPF"];
+  const dump = (await exec([...start, "setpriv", "--dump"])).stdout;
+  const bounding = /bounding set: (.*)/
+    .exec(dump)[1]
+    .split(",")
+    .map((name) => `CAP_${name.toUpperCase()}`);
+  const expected = {
+    effective: held,
+    permitted: held,
+    inheritable: held,
+    ambient: held,
+    bounding,
+    noNewPrivs: true,
+  };
+  expect(seen).toEqual([expected, expected]);
+});
+
+rootTest("inspectThreads shows a thread that differs, under a name that tries to forge a line", async () => {
+  const { tid, threads } = await run(starts.root, async (p, w) => {
+    const tid = await (await w.worker())((_, w) => {
+      w.syscall("setfsuid", 77);
+      w.syscall("prctl", 15, new TextEncoder().encode("é\nUid:\t0\t0\t0\t0\0"));
+      return w.syscall("gettid");
+    });
+    return { tid, threads: p.inspectThreads() };
+  });
+  const odd = threads.filter(({ credentials }) => credentials.uid.fs !== 0);
+  expect(odd).toMatchObject([{ tid, name: expect.stringContaining("é"), credentials: { uid: { fs: 77 } } }]);
+});
+
+for (const [name, start, expected] of [
+  ["root", starts.root, true],
+  ["root without capabilities", starts.only(), true],
+  ["root under noroot", [...starts.root, "--securebits", "+noroot,+no_setuid_fixup"], true],
+  ["a user with ambient capabilities", starts.ambient(), true],
+  ["an ordinary user", starts.user(), false],
+]) {
+  rootTest(`isPrivileged is ${expected} for ${name}`, async () => {
+    expect(await run(start, (p) => p.isPrivileged())).toBe(expected);
+  });
+}
+
+rootTest("isPrivileged is true while privilege is put aside, and when the kernel won't say", async () => {
+  const seen = await run(starts.root, (p, w) => {
+    const aside = [p.withUser("5:5", p.isPrivileged), p.withoutPrivileges(p.isPrivileged)];
+    w.sabotage("capget", 1);
+    return [...aside, p.isPrivileged()];
+  });
+  expect(seen).toEqual([true, true, true]);
+});
+
+anyTest("importing opens nothing, changes nothing, and loads no slow module", async () => {
+  const probe = `
+    const look = () => [Object.getOwnPropertySymbols(globalThis).length, process.eventNames().length];
+    const before = look();
+    await import("bun-privileges");
+    await import("bun-privileges/ids");
+    const after = look();
+    // Had libc been opened, this would come too late to matter.
+    Object.defineProperty(process, "platform", { value: "plan9" });
+    try { (await import("bun-privileges")).Credentials.current(); } catch ({ code }) { console.log(code); }
+    console.log(\`\${before}\` === \`\${after}\`);`;
+  expect((await exec([stage("bun"), `${folder({ "a.js": probe })}/a.js`])).output).toBe(
+    "ERR_UNSUPPORTED\ntrue\n",
+  );
+  const built = await Bun.build({
+    entrypoints: [stage("node_modules/bun-privileges/src/index.ts")],
+    target: "bun",
+  });
+  const imports = (await built.outputs[0].text()).match(/(?<=^import .* from ").*(?=")/gm);
+  expect(new Set(imports)).toEqual(new Set(["bun:ffi"]));
+});
+
+anyTest("on another system, everything but isPrivileged throws ERR_UNSUPPORTED", async () => {
+  const body = (p, w) => {
+    Object.defineProperty(process, "platform", { value: "darwin" });
+    const { Credentials, CredentialError, isPrivileged, ...calls } = {
+      ...p,
+      ...w.variables,
+      ids: () => w.ids.euid,
+    };
+    const codes = [Credentials.current, ...Object.values(calls)].map(
+      (call) => w.attempt(() => call("app", () => {})).code,
+    );
+    return [[...new Set(codes)], codes.length > 30, isPrivileged()];
+  };
+  const { stdout } = await exec([stage("bun"), script(body)]);
+  expect(JSON.parse(stdout).result).toEqual([["ERR_UNSUPPORTED"], true, process.getuid() === 0]);
+});

@@ -1,0 +1,55 @@
+import { expect } from "bun:test";
+import { all, rootTest, run } from "../support/harness.ts";
+import * as starts from "../support/starts.ts";
+
+rootTest("each setter and variable of bun-privileges/ids changes its own ID on every thread", async () => {
+  const seen = await run(starts.noFixup, (_, w) => {
+    const names = ["rgid", "egid", "sgid", "ruid", "euid", "suid"];
+    for (const [at, name] of names.entries()) w.variables[`set${name}`](at + 1);
+    const called = w.states();
+    for (const [at, name] of [...names, "fsgid", "fsuid"].entries()) w.ids[name] = at + 11;
+    return [called, w.states(), w.attempt(() => Object.assign(w.ids, { uid: 5 })).name];
+  });
+  expect(seen).toMatchObject([
+    [{ gid: [1, 2, 3, 2], uid: [4, 5, 6, 5] }],
+    [{ gid: [11, 12, 13, 17], uid: [14, 15, 16, 18] }],
+    "TypeError",
+  ]);
+});
+
+rootTest("setters take names", async () => {
+  const states = await run(starts.accounts(), (p, w) => {
+    p.setGroups(["logs", "web"]);
+    p.setGroupIds({ real: "web" });
+    p.setUserIds({ real: "app", saved: p.resolveIdentity("app") });
+    return w.states();
+  });
+  expect(states).toMatchObject([{ uid: [2000, 0, 2000, 0], gid: [2001, 0, 0, 0], groups: [2001, 2002] }]);
+});
+
+for (const [name, start, uid] of [
+  ["root", starts.root, 5],
+  ["no_setuid_fixup", starts.noFixup, 5],
+  ["ambient capabilities", starts.ambient(), 5],
+  ["ambient capabilities, by way of uid 0", starts.ambient(), 0],
+]) {
+  rootTest(`dropUidTemp twice, then restoreUid, from ${name}`, async () => {
+    const body = (p, w, uid) => [
+      w.states(),
+      p.dropUidTemp(uid) && p.dropUidTemp(uid) && w.states(),
+      p.restoreUid() && w.states(),
+    ];
+    const [[before], during, after] = await run(start, body, uid);
+    const [old] = before.uid;
+    expect(during).toEqual([{ ...before, uid: [old, uid, old, uid], eff: uid ? "0" : before.eff }]);
+    expect(after).toEqual([before]);
+  });
+}
+
+rootTest("restoreUid gives back what was in effect, not all that is permitted", async () => {
+  const [before, after] = await run(starts.root, (p, w) =>
+    p.withoutPrivileges(() => [w.states(), p.dropUidTemp(0) && p.restoreUid() && w.states()]),
+  );
+  expect(after).toEqual(before);
+  expect(after).toMatchObject([{ uid: all(0), eff: "0" }]);
+});

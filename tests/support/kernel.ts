@@ -1,0 +1,113 @@
+// Direct access to the kernel, to set up states and faults behind the library's back.
+import { cc, dlopen, ptr } from "bun:ffi";
+import { join } from "node:path";
+
+export const libc = dlopen("libc.so.6", {
+  syscall: { args: ["i64", "i64", "i64", "i64", "i64", "i64", "i64"], returns: "i32" },
+  setuid: { args: ["u32"], returns: "i32" },
+  setresuid: { args: ["u32", "u32", "u32"], returns: "i32" },
+  pthread_create: { args: ["ptr", "ptr", "ptr", "ptr"], returns: "i32" },
+  pthread_detach: { args: ["ptr"], returns: "i32" },
+  pthread_sigmask: { args: ["i32", "ptr", "ptr"], returns: "i32" },
+}).symbols;
+
+const NUMBERS = {
+  capget: [125, 90],
+  capset: [126, 91],
+  chdir: [80, 49],
+  chroot: [161, 51],
+  gettid: [186, 178],
+  io_uring_setup: [425, 425],
+  nanosleep: [35, 101],
+  prctl: [157, 167],
+  rt_sigaction: [13, 134],
+  rt_sigprocmask: [14, 135],
+  rt_tgsigqueueinfo: [297, 240],
+  seccomp: [317, 277],
+  setfsgid: [123, 152],
+  setfsuid: [122, 151],
+  setgroups: [116, 159],
+  setresgid: [119, 149],
+  setresuid: [117, 147],
+  unshare: [272, 97],
+};
+const number = (name) => NUMBERS[name][process.arch === "arm64" ? 1 : 0];
+
+/** A system call on the calling thread alone. */
+export function syscall(name, ...args) {
+  const words = [0, 1, 2, 3, 4, 5].map((at) =>
+    typeof args[at] === "object" ? ptr(args[at].buffer) : (args[at] ?? 0),
+  );
+  return libc.syscall(number(name), ...words);
+}
+
+/** What /proc doesn't show. */
+export function flags() {
+  const signal = new Int32Array(1);
+  syscall("prctl", 2, signal);
+  return { securebits: syscall("prctl", 27), dumpable: syscall("prctl", 3), deathSignal: signal[0] };
+}
+
+/** Takes one bit out of the calling thread's effective set. */
+export function lowerEffective(bit) {
+  const header = Uint32Array.of(0x20080522, 0);
+  const sets = new Uint32Array(6);
+  syscall("capget", header, sets);
+  sets[0] &= ~(1 << bit);
+  return syscall("capset", header, sets);
+}
+
+/**
+ * From now on the kernel answers `name` with `errno`, without running it. An errno of 0 reports success.
+ * `args` narrows that to calls whose first arguments match, where null matches any.
+ */
+export function sabotage(name, errno, { args = [], everyThread = true } = {}) {
+  const tests = [
+    [0, number(name)],
+    ...args.flatMap((value, at) => (value === null ? [] : [[16 + 8 * at, value]])),
+  ];
+  const program = Uint32Array.from([
+    ...tests.flatMap(([offset, value], at) => [
+      0x20,
+      offset,
+      0x15 | ((2 * (tests.length - at) - 1) << 24),
+      value,
+    ]),
+    ...[0x06, 0x50000 | errno, 0x06, 0x7fff0000],
+  ]);
+  const description = BigUint64Array.of(BigInt(program.length / 2), BigInt(ptr(program.buffer)));
+  if (syscall("seccomp", 1, everyThread ? 1 : 0, description) !== 0) throw new Error("seccomp was refused");
+}
+
+/** Starts an io_uring polling thread, which libc doesn't know. */
+export async function startForeignThread() {
+  const parameters = new Uint32Array(30);
+  parameters[2] = 2;
+  parameters[4] = 1;
+  if (syscall("io_uring_setup", 1, parameters) < 0) throw new Error("io_uring_setup was refused");
+  await Bun.sleep(30);
+}
+
+/** Compiles threads.c, whose functions start native threads. */
+export function native() {
+  const none = { args: [], returns: "i32" };
+  const { symbols } = cc({
+    source: join(import.meta.dir, "threads.c"),
+    flags: ["-nostdlib", "-nostdinc"],
+    define: Object.fromEntries(Object.keys(NUMBERS).map((name) => [`SYS_${name}`, `${number(name)}`])),
+    symbols: {
+      bind: { args: ["ptr", "ptr", "ptr", "ptr", "ptr"], returns: "void" },
+      ...{ idle: none, masked: none, deaf: none, hear: none, chain: none, generations: none, stop: none },
+      ...{ stubborn: none, spinOnErrno: none, errnoChanges: none },
+    },
+  });
+  const { __errno_location } = dlopen("libc.so.6", { __errno_location: { returns: "ptr" } }).symbols;
+  symbols.bind(
+    libc.syscall.ptr,
+    libc.pthread_create.ptr,
+    libc.pthread_detach.ptr,
+    libc.pthread_sigmask.ptr,
+    __errno_location.ptr,
+  );
+  return symbols;
+}

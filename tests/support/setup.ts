@@ -1,0 +1,4 @@
+import { afterAll } from "bun:test";
+import { removeStage } from "./stage.ts";
+
+afterAll(removeStage);

@@ -1,0 +1,63 @@
+// Command prefixes that start a child in the states that real deployments have.
+import { join } from "node:path";
+import { folder, stage } from "./stage.ts";
+
+const list = (sign, names) => names.map((name) => sign + name).join(",");
+
+export const root = ["setpriv", "--clear-groups"];
+export const extraGroups = ["setpriv", "--groups", "0,4,27"];
+export const noFixup = [...extraGroups, "--securebits", "+no_setuid_fixup"];
+export const inheritable = [...root, "--inh-caps", "+chown,+setuid,+sys_admin"];
+export const user = (id = 1000) => ["setpriv", `--reuid=${id}`, `--regid=${id}`, "--clear-groups"];
+export const without = (...names) => [...root, "--bounding-set", list("-", names)];
+export const only = (...names) => [
+  ...root,
+  "--bounding-set",
+  ["-all", ...names.map((name) => `+${name}`)].join(","),
+];
+export const rootless = [...user(), "unshare", "-Ur"];
+
+/** systemd's User= with AmbientCapabilities=. */
+export const ambient = (...more) => {
+  const names = list("+", ["setuid", "setgid", ...more]);
+  return [
+    "setpriv",
+    "--reuid=1000",
+    "--regid=1000",
+    "--groups=27",
+    "--inh-caps",
+    names,
+    "--ambient-caps",
+    names,
+  ];
+};
+
+export const docker = only(
+  ..."chown dac_override fowner fsetid kill setgid setuid setpcap net_bind_service net_raw".split(" "),
+  ..."sys_chroot mknod audit_write setfcap".split(" "),
+);
+
+/** Runs a shell script in new namespaces, then the command. */
+export const inside = (namespaces, script) => [
+  "unshare",
+  namespaces,
+  "sh",
+  "-ec",
+  `${script}\nexec "$@"`,
+  "sh",
+];
+
+/** A network of its own, so that port 80 is free, privileged and out of everyone else's reach. */
+export const network = () => inside("-n", `${stage("bun")} ${stage("support/loopback.ts")}`);
+
+/** Private account files: root, app (2000, also in web and logs), web, logs, and any lines given. */
+export function accounts({ passwd = "", group = "", nsswitch = "passwd: files\ngroup: files\n" } = {}) {
+  const files = {
+    passwd: `root:x:0:0::/root:/bin/sh\napp:x:2000:2000::/home/app:/bin/sh\n${passwd}`,
+    group: `root:x:0:\napp:x:2000:\nweb:x:2001:app\nlogs:x:2002:other,app\n${group}`,
+    "nsswitch.conf": nsswitch,
+  };
+  const path = folder(files);
+  const mounts = Object.keys(files).map((name) => `mount --bind ${join(path, name)} /etc/${name}`);
+  return inside("-m", mounts.join("\n"));
+}

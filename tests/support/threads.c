@@ -1,0 +1,51 @@
+// Native threads with awkward habits. Each starter returns the new thread's id once it is running.
+static long (*syscall)(long, ...);
+static int (*create)(long *, void *, void *, void *), (*detach)(long), (*sigmask)(int, void *, void *);
+static int *(*errno_location)(void);
+static volatile int started, hearing, stopped, count, changes;
+
+void bind(void *a, void *b, void *c, void *d, void *e) {
+  syscall = a, create = b, detach = c, sigmask = d, errno_location = e;
+}
+
+static void nap(long ns) { long time[2] = {0, ns}; syscall(SYS_nanosleep, time, 0L); }
+static void ready(void) { started = syscall(SYS_gettid); }
+static void spawn(void *body) { long thread; while (create(&thread, 0, body, 0)) nap(1000); detach(thread); }
+static int start(void *body) { started = 0; spawn(body); while (!started) nap(100000); return started; }
+
+static void idle_body(void) { ready(); for (;;) nap(999999999); }
+int idle(void) { return start(idle_body); }
+
+// Blocks every signal that libc lets it.
+static void masked_body(void) { long all[16] = {~(3L << 31)}; sigmask(0, all, 0); idle_body(); }
+int masked(void) { return start(masked_body); }
+
+// Blocks libc's own signals too, until `hear`.
+static void deaf_body(void) {
+  long all = -1;
+  syscall(SYS_rt_sigprocmask, 0L, &all, 0L, 8L);
+  ready();
+  while (!hearing) nap(5000000);
+  syscall(SYS_rt_sigprocmask, 1L, &all, 0L, 8L);
+  idle_body();
+}
+int deaf(void) { return start(deaf_body); }
+int hear(void) { started = 0; hearing = 1; while (!started) nap(100000); return started; }
+
+// Gives up every capability, so it can't take another identity.
+static void stubborn_body(void) { int header[2] = {0x20080522}, sets[6] = {0}; syscall(SYS_capset, header, sets); idle_body(); }
+int stubborn(void) { return start(stubborn_body); }
+
+// Starts a successor and ends. After `stop`, the last one stays.
+static void chain_body(void) { count++; if (stopped) idle_body(); spawn(chain_body); }
+int chain(void) { stopped = 0; spawn(chain_body); return 0; }
+int generations(void) { return count; }
+int stop(void) { started = 0; stopped = 1; while (!started) nap(100000); return started; }
+
+static void errno_body(void) {
+  volatile int *error = errno_location();
+  ready();
+  for (*error = 77;;) if (*error != 77) changes++, *error = 77;
+}
+int spinOnErrno(void) { return start(errno_body); }
+int errnoChanges(void) { return changes; }
