@@ -3,7 +3,7 @@ import { CredentialError, invalid } from "../model/errors.js";
 import { difference, type State } from "../model/state.js";
 import { endAndThrow, isThenable, runThenEnd } from "../transitions/body.js";
 import { memory } from "../transitions/memory.js";
-import { enter, runInside, unwind } from "../transitions/scope-stack.js";
+import { enter, unwind } from "../transitions/scope-stack.js";
 import { currentState } from "./ordinary.js";
 
 /** What `test`, `test.each` and the hooks take. */
@@ -68,13 +68,13 @@ function runScoped(scope: TestScope, body: (args: unknown[]) => unknown, args: u
   }
 
   shared.allowForeignThreads = true;
-  const hold = enter(scope.action, Symbol(), scope.target);
+  enter(scope.action, Symbol(), scope.target);
   isOpen = true;
   shared.ordinary = scope.isOrdinary;
   const done = args.at(-1);
   const run = (given: unknown[]): unknown => {
     tearDown = scope.setUp();
-    return runInside(hold, () => body(given));
+    return body(given);
   };
   if (!isDone(done)) return runThenEnd(() => run(args), end);
 

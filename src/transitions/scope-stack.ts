@@ -6,7 +6,7 @@ import { conflict } from "./failure.js";
 import { memory } from "./memory.js";
 import { checkMayChange, type Outcome, transition } from "./transition.js";
 
-/** One change of identity, shared by every scope that holds it. */
+/** One change of identity, shared by every scope that holds it. A test wrapper's has a symbol as its key. */
 export type Switch = Outcome & { readonly key: string | symbol; readonly holds: Set<Hold> };
 
 /** One open scope. `outer` is the scope in whose body it was opened. */
@@ -21,6 +21,9 @@ function enclosingHolds(): Hold[] {
   for (let hold = memory().context?.getStore(); hold; hold = hold.outer) {
     if (hold.switch.holds.has(hold)) holds.push(hold);
   }
+  // A wrapped test is the only one running, so all code counts as its body.
+  for (const { key, holds: wrappers } of memory().switches)
+    if (typeof key === "symbol") holds.push(...wrappers);
   return holds;
 }
 

@@ -74,7 +74,8 @@ for (const [name, start, call, syscall, errno, code, ...args] of [
       start,
       body(call, JSON.stringify([syscall, errno, { args, everyThread: false }]), "worker"),
     );
-    expect(seen.error).toMatchObject({ code, message: expect.stringContaining('("Worker")') });
+    expect(seen.error.code).toBe(code);
+    expect(seen.error.message).toContain('("Worker")');
     expectHonest(seen);
   });
 }

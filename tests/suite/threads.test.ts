@@ -56,8 +56,9 @@ rootTest("it leaves process.setuid and the application's signal handlers working
     const caught = new Promise((resolve) => process.on("SIGUSR2", resolve));
     const before = handlers();
     p.withoutPrivileges(() => process.kill(process.pid, "SIGUSR2"));
+    const after = handlers();
     process.setuid(5);
-    return [Bun.deepEquals(before, handlers()), await caught, w.states()];
+    return [Bun.deepEquals(before, after), await caught, w.states()];
   });
   expect(seen).toMatchObject([true, "SIGUSR2", [{ uid: all(5) }]]);
 });

@@ -12,15 +12,16 @@ for (const owner of [undefined, "4321:77"]) {
     rootTest(`every kind of body keeps its behaviour, ${how}`, async () => {
       expect(await bunTest(starts.extraGroups, wrappers(), ["bodies"])).toMatchObject({
         status: 0,
-        pass: 16,
+        pass: 18,
         fail: 0,
       });
     });
 
     rootTest(`a test that fails or times out leaves no identity behind, ${how}`, async () => {
       const result = await bunTest(starts.root, wrappers(), ["failures"]);
-      expect(result).toMatchObject({ pass: 1, fail: 5, output: expect.stringContaining("passed to done") });
-      expect(result.output).not.toContain("(fail) nothing was left");
+      expect(result).toMatchObject({ pass: 1, fail: 5 });
+      expect(result.output).toContain("passed to done");
+      expect(result.output).not.toMatch(/\(fail\) nothing was left|hook timed out/);
     });
 
     rootTest(`in a concurrent test a wrapper throws unless it changes nothing, ${how}`, async () => {
@@ -41,7 +42,7 @@ for (const owner of [undefined, "4321:77"]) {
   rootTest(`privileged works under --isolate after a file that fails to load, ${where}`, async () => {
     const broken = project("wrappers", { owner, files: { "broken.test.ts": 'throw new Error("broken");' } });
     const result = await bunTest(starts.root, broken, ["--isolate", "./broken.test.ts", "./bodies.test.ts"]);
-    expect(result).toMatchObject({ pass: 16, fail: 1 });
+    expect(result).toMatchObject({ pass: 18, fail: 1 });
   });
 }
 

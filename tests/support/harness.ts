@@ -71,6 +71,8 @@ export function script(body, argument, ending = "process.exit(0);") {
   const source = `
     import * as library from "bun-privileges";
     import * as witness from "../support/witness.ts";
+    // Bun 1.4.0 has no such flag, so there the kernel takes the compiler's source away.
+    if (process.env.NO_CC && Bun.version === "1.4.0") witness.sabotage("memfd_create", 1);
     const result = await (${body})(library, witness, ${JSON.stringify(argument)});
     await new Promise((resolve) => process.stdout.write(JSON.stringify({ result }) + "\\n", resolve));
     ${ending}`;

@@ -18,6 +18,7 @@ const NUMBERS = {
   chroot: [161, 51],
   gettid: [186, 178],
   io_uring_setup: [425, 425],
+  memfd_create: [319, 279],
   nanosleep: [35, 101],
   prctl: [157, 167],
   rt_sigaction: [13, 134],
