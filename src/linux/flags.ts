@@ -1,5 +1,5 @@
 // Two settings that the kernel resets whenever an effective or filesystem ID changes.
-import { CredentialError } from "../model/errors.js";
+import { mismatch } from "./check.js";
 import { PR_GET_DUMPABLE, PR_GET_PDEATHSIG, PR_SET_DUMPABLE, PR_SET_PDEATHSIG } from "./constants.js";
 import { syscall } from "./libc.js";
 
@@ -17,8 +17,9 @@ function readDumpable(): number {
 }
 
 function readDeathSignal(): number {
-  signal[0] = 0;
+  signal[0] = -1;
   syscall("prctl", PR_GET_PDEATHSIG, signal);
+  if (signal[0] === -1) throw mismatch("the calling thread", "an unknown parent-death signal");
   return signal[0];
 }
 
@@ -29,9 +30,7 @@ export function readFlags(): Flags {
 
 function put(name: string, option: number, value: number, read: () => number): void {
   syscall("prctl", option, value);
-  if (read() === value) return;
-  const message = `prctl reported success, but the ${name} is not ${value}. Check for a seccomp filter or sandbox.`;
-  throw new CredentialError("ERR_VERIFICATION_FAILED", message, { syscall: "prctl" });
+  if (read() !== value) throw mismatch("the calling thread", `a ${name} other than ${value}`);
 }
 
 export function writeFlags({ dumpable, deathSignal, parent }: Flags): void {

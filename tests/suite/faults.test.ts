@@ -44,6 +44,10 @@ for (const [name, start, call, syscall, ...args] of [
   ["a drop's no_new_privs", root, full, "prctl", 38],
   ["a drop's dumpable flag", root, full, "prctl", 4],
   ["a drop's parent-death signal", [...root, "--pdeathsig", "TERM"], drop, "prctl", 1],
+  ["a drop's parent-death signal", root, drop, "prctl", 2],
+  ["the real gid alone", root, (p) => p.setGroupIds({ real: 5 }), "setresgid"],
+  ["the saved uid alone", root, (p) => p.setUserIds({ saved: 5 }), "setresuid"],
+  ["the inheritable set alone", starts.inheritable, drop, "capset"],
   ["entering a scope", root, scope, "setresuid", 5],
   ["entering a scope", root, scope, "setgroups", 1],
   ["leaving a scope", root, scope, "setresgid", 0],
@@ -66,6 +70,7 @@ for (const [name, start, call, syscall, ...args] of [
 
 for (const [name, start, call, syscall, errno, code, ...args] of [
   ["a drop", root, drop, "setresgid", 0, "ERR_VERIFICATION_FAILED", 5],
+  ["setFsGid", root, (p) => p.setFsGid(5), "setfsgid", 0, "ERR_VERIFICATION_FAILED", 5],
   ["a scope", root, scope, "setresuid", 13, "EACCES", 5],
   ["withoutPrivileges", root, bare, "prctl", 0, "ERR_VERIFICATION_FAILED", 28],
 ]) {
@@ -107,11 +112,35 @@ rootTest("a thread that starts in withFilesystemUser and can't be put right is r
 });
 
 rootTest("a drop throws if the kernel would let an old uid back", async () => {
-  const seen = await run(root, body(drop, JSON.stringify(["setresuid", 0, { args: [0xffffffff] }])));
-  expect(seen.error).toMatchObject({
-    code: "ERR_VERIFICATION_FAILED",
-    message: expect.stringContaining("way back to uid 0"),
+  for (const call of [drop, (p) => p.dropUidPerm(5)]) {
+    const { error } = await run(root, body(call, JSON.stringify(["setresuid", 0, { args: [0xffffffff] }])));
+    expect(error.code).toBe("ERR_VERIFICATION_FAILED");
+    expect(error.message).toContain("way back to uid 0");
+  }
+});
+
+rootTest("the effective gid alone is checked, and the permitted set alone", async () => {
+  const effective = (p, w) => {
+    p.setFsGid(5);
+    w.sabotage("setresgid", 0);
+    return w.attempt(() => p.setGroupIds({ effective: 5 })).code;
+  };
+  const permitted = (p, w) => {
+    p.dropUidTemp(5);
+    w.sabotage("capset", 0);
+    return w.attempt(() => p.dropUidPerm(5)).message;
+  };
+  expect(await run(root, effective)).toBe("ERR_VERIFICATION_FAILED");
+  expect(await run([...noFixup, "--no-new-privs"], permitted)).toContain("in its permitted set");
+});
+
+rootTest("a list of threads that isn't whole proves nothing", async () => {
+  const error = await run(root, (p, w) => {
+    w.sabotage("getdents64", 0);
+    w.sabotage("setresgid", 0);
+    return w.attempt(() => p.setGroupIds({ real: 5 }));
   });
+  expect(error.code).toBe("ERR_VERIFICATION_FAILED");
 });
 
 for (const [syscall, errno, code, rolledBack] of [

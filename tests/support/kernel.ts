@@ -16,6 +16,7 @@ const NUMBERS = {
   capset: [126, 91],
   chdir: [80, 49],
   chroot: [161, 51],
+  getdents64: [217, 61],
   gettid: [186, 178],
   io_uring_setup: [425, 425],
   memfd_create: [319, 279],

@@ -9,7 +9,7 @@ let root = "";
 export function stage(...path) {
   if (!root) {
     process.umask(0o022);
-    root = fs.mkdtempSync("/tmp/bun-privileges-test-");
+    root = fs.mkdtempSync(`${process.env.STAGE_PARENT ?? "/tmp"}/bun-privileges-test-`);
     fs.chmodSync(root, 0o755);
     fs.copyFileSync(process.execPath, join(root, "bun"));
     install(root);

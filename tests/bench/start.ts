@@ -1,0 +1,54 @@
+// Whole processes, by hyperfine, in turns.
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { folder, removeStage, stage } from "../support/stage.ts";
+import { median, row } from "./report.ts";
+
+// The least that any library can cost: one import, one lookup, three calls and no check.
+const UNCHECKED = `
+  import { dlopen } from "bun:ffi";
+  const ids = { args: ["u32", "u32", "u32"], returns: "i32" };
+  const libc = dlopen("libc.so.6", {
+    getgrouplist: { args: ["ptr", "u32", "ptr", "ptr"], returns: "i32" },
+    setgroups: { args: ["usize", "ptr"], returns: "i32" },
+    setresgid: ids,
+    setresuid: ids,
+  }).symbols;
+  const [groups, count, id] = [new Uint32Array(64), Int32Array.of(64), 65534];
+  libc.getgrouplist(Buffer.from("nobody\\0"), id, groups, count);
+  libc.setgroups(count[0], groups);
+  libc.setresgid(id, id, id);
+  libc.setresuid(id, id, id);`;
+
+const cwd = folder({
+  "empty.ts": "",
+  "drop.ts": 'import { dropPrivileges } from "bun-privileges"; dropPrivileges("nobody");',
+  "import.ts": 'import "bun-privileges";',
+  "unchecked.ts": 'import "./module.ts";',
+  "module.ts": UNCHECKED,
+});
+const bun = stage("bun");
+Bun.spawnSync([bun, "build", "drop.ts", "--target=bun", "--outfile=bundle.js"], { cwd });
+Bun.spawnSync([bun, "build", "drop.ts", "--compile", "--bytecode", "--outfile=compiled"], { cwd });
+
+const commands = {
+  peer: `gosu nobody ${bun} empty.ts`,
+  "import and drop": `${bun} drop.ts`,
+  "import alone": `${bun} import.ts`,
+  "import and drop, bundled": `${bun} bundle.js`,
+  "import and drop, compiled with --bytecode": "./compiled",
+  "an unchecked drop in one small module": `${bun} unchecked.ts`,
+  "an empty script": `${bun} empty.ts`,
+};
+const times = Object.keys(commands).map(() => []);
+for (let turn = 0; turn < 15; turn++) {
+  const options = ["-N", "--warmup=3", "--runs=20", "--export-json=times.json"];
+  const { success, stderr } = Bun.spawnSync(["hyperfine", ...options, ...Object.values(commands)], { cwd });
+  if (!success) throw new Error(`${stderr}`);
+  const { results } = JSON.parse(readFileSync(join(cwd, "times.json"), "utf8"));
+  for (const [at, result] of results.entries()) times[at].push(...result.times);
+}
+const [peer, ...ours] = times.map((seconds) => median(seconds) * 1000);
+for (const [at, name] of Object.keys(commands).slice(1).entries())
+  row(name, ours[at], peer, "ms", at ? undefined : 1.25);
+removeStage();
