@@ -44,8 +44,8 @@ const server = Bun.serve({
         const status = STATUS[(error as NodeJS.ErrnoException).code ?? ""];
         if (status) return new Response(null, { status });
         console.error(error);
-        // The identity may not have been restored, so answer no more requests.
-        if (error instanceof CredentialError) process.exit(1);
+        // The identity was not restored, so answer no more requests.
+        if (error instanceof CredentialError && !error.rolledBack) process.exit(1);
         return new Response(null, { status: 500 });
       }
     },

@@ -1,6 +1,6 @@
 import { CredentialError, quote } from "../model/errors.js";
-import { AT_FDCWD, O_CLOEXEC, STAT_NLINK } from "./constants.js";
-import { cString, errno, errnoName, libc, syscall, trySyscall } from "./libc.js";
+import { AT_FDCWD, ENOENT, O_CLOEXEC, STAT_NLINK } from "./constants.js";
+import { cString, errno, libc, refusal, syscall, trySyscall } from "./libc.js";
 import { readProcFile } from "./proc.js";
 import { nameOf, noProc, parseStatus, type Thread } from "./status.js";
 
@@ -30,7 +30,15 @@ export class Tasks {
   readonly fd = libc().openat(AT_FDCWD, cString("/proc/self/task"), O_CLOEXEC);
 
   constructor() {
-    if (this.fd === -1) throw noProc(`opening /proc/self/task failed with ${errnoName(errno())}`);
+    if (this.fd !== -1) return;
+    const number = errno();
+    if (number === ENOENT) throw noProc("there is no /proc/self/task");
+    throw refusal(
+      "openat",
+      number,
+      "failed",
+      "Checking the threads takes two free descriptors, and access to /proc/self/task.",
+    );
   }
 
   close(): void {

@@ -16,20 +16,25 @@ export function kindOf(body: unknown): string {
   );
 }
 
-/** Ends a scope whose body threw. If that fails too, it matters more, and carries the body's error as `cause`. */
-export function endAndThrow(end: () => void, cause: unknown): never {
+function endOrThrow(end: () => void, details: { cause?: unknown }): void {
   try {
     end();
   } catch (error) {
-    throw Object.assign(error as Error, { cause });
+    // Whatever the restore went back to, it isn't the state that the caller started in.
+    throw Object.assign(error as Error, { rolledBack: false }, details);
   }
+}
+
+/** Ends a scope whose body threw. If that fails too, it matters more, and carries the body's error as `cause`. */
+export function endAndThrow(end: () => void, cause: unknown): never {
+  endOrThrow(end, { cause });
   throw cause;
 }
 
 /** Calls `end` once `body` has returned or thrown, or its promise has settled. */
 export function runThenEnd(body: () => unknown, end: () => void): unknown {
   const finish = (result: unknown): unknown => {
-    end();
+    endOrThrow(end, {});
     return result;
   };
   let result: unknown;

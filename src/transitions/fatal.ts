@@ -1,7 +1,6 @@
 // Under --hot, --watch or a catch-all handler, an uncaught error leaves a server listening, and still root.
 import { isSupported, trySyscall } from "../linux/libc.js";
-
-let fatal: WeakSet<object> | undefined;
+import { memory } from "./memory.js";
 
 // Unlike process.exit, this ends every thread from a Worker too.
 function exitNow(): void {
@@ -10,7 +9,7 @@ function exitNow(): void {
 }
 
 function exitIfFatal(error: unknown): void {
-  if (!fatal?.has(error as object)) return;
+  if (!memory().fatal?.has(error as object)) return;
   try {
     console.error(error);
     // The application's exit listeners run, but don't get the last word on the status.
@@ -38,10 +37,11 @@ function listenForRejections(): void {
 
 /** Ends the process with status 1 if nothing catches `error`. */
 export function exitIfUncaught(error: object): void {
-  if (!fatal) {
-    fatal = new WeakSet();
+  const shared = memory();
+  if (!shared.fatal) {
+    shared.fatal = new WeakSet();
     process.prependListener("uncaughtExceptionMonitor", exitIfFatal);
     listenForRejections();
   }
-  fatal.add(error);
+  shared.fatal.add(error);
 }

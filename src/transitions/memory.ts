@@ -15,6 +15,8 @@ type Memory = {
   temporaryDrop?: { readonly start: State; readonly end: State } | undefined;
   /** What `setFsUid` lowered where the kernel wouldn't, and under which effective uid. */
   fsLowered?: { readonly euid: number; readonly mask: bigint } | undefined;
+  /** The errors of `dropPrivileges`, which end the process if uncaught. */
+  fatal?: WeakSet<object>;
   /** The preload's switch, with the variables that it replaced. */
   baseline?: (Outcome & { readonly home: { readonly before: Variables; leave(): void } }) | undefined;
   /** Set while the test helpers pass the process off as an ordinary user's. */

@@ -76,9 +76,7 @@ function isHonest(name, hit, before, { error, state }, clean) {
   if (error.code === "ok") return isIn(clean);
   const { uid, gid, groups } = state.states[0];
   if (error.credentials && !Bun.deepEquals(error.credentials, { uid, gid, groups })) return false;
-  if (!error.rolledBack) return true;
-  // Its second half goes back to the borrowed identity.
-  return isFilesystem && /Cannot restore/.test(error.message) ? uid[3] === 5 : isIn(before);
+  return !error.rolledBack || isIn(before);
 }
 
 const nothing = () => {};

@@ -27,7 +27,6 @@ function body(call, fault, where = "all") {
 
 function expectHonest({ error, before, after, caller }) {
   expect(caller).toMatchObject(error.credentials);
-  if (error.message.includes("Cannot restore")) return;
   expect(error.rolledBack).toBe(Bun.deepEquals(before, after));
 }
 

@@ -191,7 +191,8 @@ for (const { name, start, prepare = () => {}, call = drop, flags, message, ...ex
     message: /without --no-ffi-cc/,
   },
   {
-    name: "--no-ffi-cc under no_setuid_fixup",
+    name: "--no-ffi-cc under no_setuid_fixup, before the chroot",
+    call: (p) => p.dropPrivileges("5:5", { chroot: "/tmp" }),
     start: starts.noFixup,
     flags: ["--no-ffi-cc"],
     code: "ERR_UNSUPPORTED",
