@@ -1,0 +1,107 @@
+import { expect } from "bun:test";
+import { existsSync, readFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { anyTest, bare, exec, rootTest, run } from "../support/harness.ts";
+import { bunTest, project } from "../support/project.ts";
+import { checkout, folder } from "../support/stage.ts";
+import * as starts from "../support/starts.ts";
+
+const read = (path) => readFileSync(join(checkout, path), "utf8");
+const find = (pattern) => [...new Bun.Glob(pattern).scanSync(checkout)];
+const pages = ["README.md", ...find("docs/*.md")];
+const samples = (page, language = "ts") =>
+  [...read(page).matchAll(new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, "gms"))].map(([, code]) => code);
+
+anyTest("the samples and examples type-check", async () => {
+  const sources = [...pages.flatMap((page) => samples(page)), ...find("docs/examples/*.ts").map(read)];
+  const types = { types: ["bun-types"], typeRoots: [join(checkout, "node_modules")], skipLibCheck: true };
+  const compilerOptions = { module: "preserve", target: "esnext", strict: true, noEmit: true, ...types };
+  const cwd = folder({
+    "tsconfig.json": JSON.stringify({ compilerOptions }),
+    ...Object.fromEntries(sources.map((source, at) => [`${at}.ts`, source])),
+  });
+  expect(sources.length).toBeGreaterThan(10);
+  const checked = await exec([join(checkout, "node_modules/.bin/tsc")], { cwd, env: process.env });
+  expect(checked).toMatchObject({ output: "", status: 0 });
+  for (const code of samples("docs/servers.md", "js")) {
+    expect(new Bun.Transpiler().scanImports(code).map(({ path }) => path)).toContain("bun-privileges");
+  }
+});
+
+const serve = async (_, w, path) => {
+  await import(path);
+  await Bun.sleep(20);
+  return [await (await fetch("http://127.0.0.1/")).text(), w.states()];
+};
+
+rootTest("the README's server, and the node:http one, run with the least capabilities", async () => {
+  const accounts = starts.accounts({ passwd: "nobody:x:2000:2000::/:\n" });
+  // The samples name no address, but this network has only loopback.
+  const start = [
+    ...accounts,
+    ...starts.network(),
+    ...starts.only("setuid", "setgid", "net_bind_service"),
+    "--no-new-privs",
+  ];
+  for (const code of [samples("README.md")[0], samples("docs/servers.md")[1]]) {
+    const path = join(folder({ "sample.ts": `const console = { log() {} };\n${code}` }), "sample.ts");
+    expect(await run(start, serve, path)).toMatchObject([
+      "hello",
+      [{ ...bare(2000), groups: expect.any(Array) }],
+    ]);
+  }
+});
+
+rootTest("the testing page's sample passes", async () => {
+  const files = {
+    "bunfig.toml": samples("docs/testing.md", "toml")[0],
+    "page.test.ts": samples("docs/testing.md")[0],
+  };
+  expect(await bunTest(starts.network(), project("ordinary", { files }), ["page"])).toMatchObject({
+    status: 0,
+    pass: 2,
+  });
+});
+
+rootTest("the remedies for what stops working after a drop do work", async () => {
+  const seen = await run(starts.accounts(), (p, w) => {
+    p.dropPrivileges("app");
+    const home = (options) => `${Bun.spawnSync(["printenv", "HOME"], options).stdout}`.trim();
+    return [home({ env: process.env }), w.attempt(() => w.fs.writeSync(1, " ")).code];
+  });
+  expect(seen).toEqual(["/home/app", "ok"]);
+});
+
+anyTest("every export has a doc comment, and is in the docs", () => {
+  const source = find("src/**/*.ts").map(read).join("\n");
+  const docs = read("docs/api.md") + read("docs/errors.md");
+  const names = ["src/index.ts", "src/ids.ts", "src/testing/index.ts"].flatMap((entry) =>
+    [...read(entry).matchAll(/^export (?:(?:type )?\{([^}]*)\}|\w+ (\w+))/gm)].flatMap(
+      ([, list, name]) => name ?? list.replaceAll("type ", "").match(/\w+/g),
+    ),
+  );
+  expect(names.length).toBeGreaterThan(50);
+  expect(names.filter((name) => !new RegExp(`\\*/\\nexport \\w+ ${name}\\b`).test(source))).toEqual([]);
+  expect(names.filter((name) => !new RegExp(`\`${name}\\b`).test(docs))).toEqual([]);
+});
+
+anyTest("every link leads to a file and a heading", () => {
+  const anchors = (page) =>
+    read(page)
+      .match(/(?<=^#+ ).*/gm)
+      .map((title) =>
+        title
+          .toLowerCase()
+          .replace(/[^\w -]/g, "")
+          .replaceAll(" ", "-"),
+      );
+  const broken = pages.flatMap((page) =>
+    [...read(page).matchAll(/\]\(([^)#]+)(?:#([^)]+))?\)/g)].flatMap(([link, path, anchor]) => {
+      const target = join(dirname(page), path);
+      return existsSync(join(checkout, target)) && (!anchor || anchors(target).includes(anchor))
+        ? []
+        : [`${page}: ${link}`];
+    }),
+  );
+  expect(broken).toEqual([]);
+});
