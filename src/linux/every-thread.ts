@@ -40,13 +40,8 @@ function pack(tids: readonly number[], calls: readonly RawCall[], linger: number
   return round;
 }
 
-/** Signals `tids`, and waits until each has answered or ended, or the time is up. */
-function ask(
-  tids: readonly number[],
-  calls: readonly RawCall[],
-  linger: number,
-  deadline: number,
-): (Answer | undefined)[] {
+/** Signals `tids`, and waits until each has answered or ended, or none has for too long. */
+function ask(tids: readonly number[], calls: readonly RawCall[], linger: number): (Answer | undefined)[] {
   const round = pack(tids, calls, linger);
   const read = (slot: number, field: number): number => Number(round[HEADER + SLOT * slot + field]);
   loadHandler().offer(round);
@@ -57,8 +52,10 @@ function ask(
       if (sent === -1 && errno() !== ESRCH) throw refusal("rt_tgsigqueueinfo", errno());
     }
     // The last answer ends the wait. A thread that ends instead is noticed at the next poll.
-    while (tids.some((tid, slot) => !read(slot, 1) && isAlive(tid)) && performance.now() < deadline) {
+    for (let seen = -1, deadline = 0; tids.some((tid, slot) => !read(slot, 1) && isAlive(tid)); ) {
       const answers = Number(round[0]);
+      if (answers !== seen) [seen, deadline] = [answers, performance.now() + PATIENCE_MS];
+      else if (performance.now() > deadline) break;
       if (answers < tids.length) trySyscall("futex", round, FUTEX_WAIT_PRIVATE, answers, POLL);
     }
   } finally {
@@ -81,7 +78,7 @@ export function onOtherThreads(
   onSilent?: (tid: number) => void,
 ): Map<number, Answer> {
   const answers = new Map<number, Answer>();
-  const deadline = performance.now() + PATIENCE_MS;
+  let deadline = Number.POSITIVE_INFINITY;
   checked("rt_sigaction", loadHandler().install());
   try {
     for (let pass = 0; ; pass++) {
@@ -90,9 +87,10 @@ export function onOtherThreads(
       const tids = tasks.list();
       const due = tids.filter((tid) => tid !== tasks.caller && !skip.has(tid) && !answers.has(tid));
       if (due.length === 0 && tids.length === count) return answers;
+      if (pass === 1) deadline = performance.now() + PATIENCE_MS;
       if (performance.now() > deadline) throw restless();
       // Newcomers wait in the handler for a moment, or they might start successors for ever.
-      for (const [slot, answer] of ask(due, calls, pass ? LINGER_NS : 0, deadline).entries()) {
+      for (const [slot, answer] of ask(due, calls, pass ? LINGER_NS : 0).entries()) {
         if (answer) answers.set(due[slot] as number, answer);
       }
       const silent = due.filter((tid) => !answers.has(tid) && isAlive(tid));

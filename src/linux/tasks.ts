@@ -47,8 +47,12 @@ export class Tasks {
 
   /** How many threads there are at this instant. */
   count(): number {
+    stat[STAT_NLINK] = 0;
     syscall("fstat", this.fd, stat);
-    return (stat[STAT_NLINK] as number) - 2;
+    const count = (stat[STAT_NLINK] as number) - 2;
+    // With a count of none, an empty list would pass every check.
+    if (count < 1) throw noProc("/proc doesn't count them");
+    return count;
   }
 
   /** Newest first. The kernel can skip a thread while another ends, so check the list against `count`. */

@@ -70,7 +70,8 @@ function carryOut(request: Request, reach: Reach, verifyJail?: () => void): Outc
     writeFlags({ ...flags, dumpable: request.dumpable });
     return { start, end, flags };
   } catch (error) {
-    const rolledBack = rollBack(start, flags, reach, request) && !request.jail?.entered;
+    const rolledBack =
+      steps.length === 0 || (rollBack(start, flags, reach, request) && !request.jail?.entered);
     throw Object.assign(error as Error, { rolledBack });
   }
 }

@@ -36,6 +36,7 @@ const MUTANTS = [
     "threads.filter(({ tid }) => tid === tasks.caller).filter(problem)",
     "faults",
   ],
+  ["linux/tasks", "count < 1", "false", "faults"],
   ["linux/check", "complete && ", "", "faults"],
   ["linux/all-threads", "if (result === wanted.securebits) continue;", "continue;", "faults"],
   ["linux/all-threads", "const answers = this.#setsSecurebits", "const answers = false", "faults"],

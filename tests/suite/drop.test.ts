@@ -128,6 +128,16 @@ rootTest("a foreign thread fails the drop by name, unless it is allowed", async 
   }
 });
 
+rootTest("a call that has nothing to change still checks every thread", async () => {
+  const error = await run(starts.root, async (p, w) => {
+    await w.worker();
+    w.syscall("setresgid", 5, 5, 5);
+    w.syscall("setresuid", 5, 5, 5);
+    return w.attempt(() => p.dropPrivileges("5:5", { allowForeignThreads: true }));
+  });
+  expect(error).toMatchObject({ code: "ERR_VERIFICATION_FAILED", rolledBack: true });
+});
+
 rootTest("allowForeignThreads excuses neither a thread of libc's nor the caller", async () => {
   const keeps = await run(starts.root, async (p, w) => {
     await (await w.worker())((_, w) => w.syscall("prctl", 8, 1));

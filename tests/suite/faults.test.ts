@@ -79,7 +79,8 @@ for (const [name, start, call, syscall, errno, code, ...args] of [
       body(call, JSON.stringify([syscall, errno, { args, everyThread: false }]), "worker"),
     );
     expect(seen.error.code).toBe(code);
-    expect(seen.error.message).toContain('("Worker")');
+    // A thread that the Worker starts inherits its filter.
+    expect(seen.error.message).toMatch(/thread \d+ \("[\w ]+"\)/);
     expectHonest(seen);
   });
 }
@@ -131,6 +132,20 @@ rootTest("the effective gid alone is checked, and the permitted set alone", asyn
   };
   expect(await run(root, effective)).toBe("ERR_VERIFICATION_FAILED");
   expect(await run([...noFixup, "--no-new-privs"], permitted)).toContain("in its permitted set");
+});
+
+rootTest("a /proc that doesn't count the threads is refused before any change", async () => {
+  const seen = await run(starts.inside("-m", ""), (p, w) => {
+    // A sandbox's /proc may give the folder the link count of an empty one.
+    const fake = `${import.meta.dir}/task`;
+    w.fs.mkdirSync(fake);
+    w.fs.mkdirSync(`${fake}-caller`);
+    w.fs.writeFileSync(`${fake}-caller/status`, w.fs.readFileSync("/proc/self/status"));
+    w.fs.symlinkSync(`${fake}-caller`, `${fake}/${process.pid}`);
+    Bun.spawnSync(["mount", "--bind", fake, `/proc/${process.pid}/task`]);
+    return [w.attempt(() => p.setGroupIds({ real: 5 })).code, process.getgid()];
+  });
+  expect(seen).toEqual(["ERR_UNSUPPORTED", 0]);
 });
 
 rootTest("a list of threads that isn't whole proves nothing", async () => {
