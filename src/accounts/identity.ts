@@ -28,6 +28,9 @@ export const GROUP_OPTIONS = ["group", "groups"];
 /** `account` is there if resolving had to look it up. `label` names the user in messages. */
 export type Resolved = Identity & { readonly account: UserAccount | undefined; readonly label: string };
 
+// What `resolveIdentity` gave out is frozen, so it needs no second check.
+const checked = new WeakMap<Identity, Resolved>();
+
 function isIdentity(user: unknown): user is Identity {
   return typeof user === "object" && user !== null && "uid" in user;
 }
@@ -55,10 +58,13 @@ export function resolveUid(user: unknown): number {
   return typeof key === "number" ? key : checkId(`uid of ${quote(key)}`, requireUser(key).uid);
 }
 
-export function resolve(user: User | Identity, options: GroupOptions, known = GROUP_OPTIONS): Resolved {
+export function resolve(user: User | Identity, options: GroupOptions, allowed = GROUP_OPTIONS): Resolved {
   libc();
-  checkKeys("option", options, known);
+  checkKeys("option", options, allowed);
   const identity = isIdentity(user) ? user : undefined;
+  const known =
+    identity && options.group === undefined && options.groups === undefined && checked.get(identity);
+  if (known) return known;
   const [key, suffix] = identity ? [checkId("uid", identity.uid)] : splitUser(user);
 
   let named = options.group === undefined ? undefined : resolveGid(options.group);
@@ -87,6 +93,12 @@ export function resolve(user: User | Identity, options: GroupOptions, known = GR
 
 /** Does the lookups for a user once, so that later calls need none. Changes nothing. */
 export function resolveIdentity(user: User | Identity, options: GroupOptions = {}): Identity {
-  const { uid, gid, groups } = resolve(user, options);
-  return Object.freeze({ uid, gid, groups: Object.freeze(groups) });
+  const resolved = resolve(user, options);
+  const identity = Object.freeze({
+    uid: resolved.uid,
+    gid: resolved.gid,
+    groups: Object.freeze([...resolved.groups]),
+  });
+  checked.set(identity, resolved);
+  return identity;
 }

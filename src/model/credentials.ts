@@ -14,7 +14,8 @@ export class Credentials {
   constructor({ uid, gid, groups }: IdSets) {
     this.uid = Object.freeze(uid);
     this.gid = Object.freeze(gid);
-    this.groups = Object.freeze(groups);
+    // A copy, because freezing makes an array slow to read.
+    this.groups = Object.freeze(groups.slice());
     Object.freeze(this);
   }
 

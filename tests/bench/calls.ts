@@ -8,7 +8,7 @@ import {
   withUser,
 } from "bun-privileges";
 import { do_not_optimize, measure } from "mitata";
-import { native } from "../support/kernel.ts";
+import { libc, native } from "../support/kernel.ts";
 import { median, row } from "./report.ts";
 
 const identity = resolveIdentity("nobody");
@@ -24,8 +24,8 @@ async function microseconds(cases, turns = 9) {
   return times.map(median);
 }
 
-function sixSetters(user = identity) {
-  process.setgroups(user.groups);
+function sixSetters() {
+  process.setgroups(identity.groups);
   process.setegid(identity.gid);
   process.seteuid(identity.uid);
   process.seteuid(0);
@@ -43,7 +43,7 @@ const fiveGetters = () => [
 const scope = () => withUser(identity, nothing);
 
 const [setters, user, files, getters, current] = await microseconds([
-  () => sixSetters(),
+  sixSetters,
   scope,
   () => withFilesystemUser(identity, nothing),
   () => do_not_optimize(fiveGetters()),
@@ -56,25 +56,22 @@ row("Credentials.current()", current, getters, "µs", 1.5);
 
 const withGroups = (length) => {
   const many = resolveIdentity("nobody", { groups: Array.from({ length }, (_, at) => 100_000 + at) });
-  return [() => withUser(many, nothing), () => sixSetters(many)];
+  // process.setgroups takes only 64.
+  const list = Uint32Array.from(many.groups);
+  return [() => withUser(many, nothing), () => [libc.setgroups(length, list), process.setgroups(groups)]];
 };
 const [fewer, peerFewer, more, peerMore] = await microseconds(
   [...withGroups(6_500), ...withGroups(65_000)],
   3,
 );
 row("withUser, 65,000 groups against 6,500", more, fewer, "µs", 10);
-row("the six process.set* calls, the same", peerMore, peerFewer, "µs");
+row("libc's setgroups alone, the same", peerMore, peerFewer, "µs");
 
 const threads = native();
 const withThreads = async (count) => {
   while (inspectThreads().length < count) threads.idle();
   return microseconds(
-    [
-      scope,
-      () => [setFsGid(1), setFsGid(0)],
-      () => withFilesystemUser(identity, nothing),
-      () => sixSetters(),
-    ],
+    [scope, () => [setFsGid(1), setFsGid(0)], () => withFilesystemUser(identity, nothing), sixSetters],
     5,
   );
 };

@@ -5,6 +5,7 @@ import { join } from "node:path";
 export const libc = dlopen("libc.so.6", {
   syscall: { args: ["i64", "i64", "i64", "i64", "i64", "i64", "i64"], returns: "i32" },
   setuid: { args: ["u32"], returns: "i32" },
+  setgroups: { args: ["usize", "ptr"], returns: "i32" },
   setresuid: { args: ["u32", "u32", "u32"], returns: "i32" },
   pthread_create: { args: ["ptr", "ptr", "ptr", "ptr"], returns: "i32" },
   pthread_detach: { args: ["ptr"], returns: "i32" },
