@@ -52,12 +52,12 @@ function runScoped(scope: TestScope, body: (args: unknown[]) => unknown, args: u
     if (!isOpen) return;
     isOpen = false;
     shared.ordinary = ordinary;
-    // Scopes that the test left open end too.
-    unwind(depth + 1);
-    runThenEnd(
-      () => tearDown?.(),
-      () => unwind(depth),
-    );
+    const tidy = (): void => {
+      // Scopes that the test left open end too.
+      unwind(depth + 1);
+      tearDown?.();
+    };
+    runThenEnd(tidy, () => unwind(depth));
   };
   if (!isSerial(end)) {
     if (changesNothing(scope)) return body(args);

@@ -150,7 +150,8 @@ rootTest("a thread with a root of its own fails the chroot", async () => {
     await (await w.worker())((_, w) => w.syscall("unshare", 0x200));
     return w.attempt(() => p.dropPrivileges("5:5", { chroot }));
   };
-  const message = expect.stringMatching(/root of thread \d+ \("Worker"\) is not the jail/);
+  // A thread that the Worker starts shares its root.
+  const message = expect.stringMatching(/root of thread \d+ \("[\w ]+"\) is not the jail/);
   expect(await run(starts.root, body, folder())).toMatchObject({
     code: "ERR_VERIFICATION_FAILED",
     message,

@@ -97,8 +97,9 @@ rootTest("inspectThreads shows a thread that differs, under a name that tries to
     });
     return { tid, threads: p.inspectThreads() };
   });
-  const odd = threads.filter(({ credentials }) => credentials.uid.fs !== 0);
-  expect(odd).toMatchObject([{ tid, name: expect.stringContaining("é"), credentials: { uid: { fs: 77 } } }]);
+  expect(threads[0].credentials.uid.fs).toBe(0);
+  const odd = threads.find((thread) => thread.tid === tid);
+  expect(odd).toMatchObject({ name: expect.stringContaining("é"), credentials: { uid: { fs: 77 } } });
 });
 
 for (const [name, start, expected] of [

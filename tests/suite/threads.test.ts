@@ -6,8 +6,9 @@ import * as starts from "../support/starts.ts";
 rootTest("it reaches a thread that blocks every signal it can", async () => {
   const seen = await run(starts.root, (p, w) => {
     const tid = w.native().masked();
+    const [, blocked] = w.fs.readFileSync(`/proc/self/task/${tid}/status`, "utf8").match(/SigBlk:\t(.*)/);
     p.setFsUid(5);
-    return [w.fs.readFileSync(`/proc/self/task/${tid}/status`, "utf8").match(/SigBlk:\t(.*)/)[1], w.states()];
+    return [blocked, w.states()];
   });
   expect(seen).toMatchObject(["fffffffe7ffbfeff", [{ uid: [0, 0, 0, 5] }]]);
 });
