@@ -81,6 +81,7 @@ export function script(body, argument, ending = "process.exit(0);") {
 
 /** Runs `body` in a child that starts with the prefix `start`, and returns its result. */
 export async function run(start, body, argument, { flags = [], bun = [stage("bun")], ...options } = {}) {
+  if (flags.includes("--no-ffi-cc")) options.env = { ...options.env, NO_CC: "1" };
   const { stdout, status, output } = await exec(
     [...start, ...bun, ...flags, script(body, argument)],
     options,
