@@ -65,12 +65,11 @@ const FALSE_ANSWERS = {
 };
 
 function isHonest(name, hit, before, { error, state }, clean) {
-  const isFilesystem = name === "withFilesystemUser";
+  // Every other transition reads the groups from /proc.
+  const hasFalseGroups = name === "withFilesystemUser" && /^getgroups.* = 0/.test(hit);
   const comparable = ({ states, ...flags }) => ({
     flags: Object.entries(flags).filter(([flag]) => !FALSE_ANSWERS[flag]?.test(hit)),
-    states: states.map((each) =>
-      isFilesystem && /^getgroups.* = 0/.test(hit) ? { ...each, groups: [] } : each,
-    ),
+    states: new Set(states.map((each) => JSON.stringify(hasFalseGroups ? { ...each, groups: [] } : each))),
   });
   const isIn = (other) => Bun.deepEquals(comparable(state), comparable(other.state));
   if (error.code === "ok") return isIn(clean);
