@@ -1,5 +1,6 @@
 import { CredentialError, quote } from "../model/errors.js";
 import type { Call } from "./calls.js";
+import { checkThreads } from "./check.js";
 import { AT_FDCWD, ENOENT, ESRCH } from "./constants.js";
 import { cString, errno, refusal, syscall, trySyscall } from "./libc.js";
 import type { Tasks } from "./tasks.js";
@@ -42,7 +43,7 @@ export class Jail implements Call {
 
   /** Threads share their root and working directory, unless one has called unshare. */
   verify(tasks: Tasks): void {
-    for (const tid of tasks.list()) {
+    checkThreads(tasks, ({ tid }) => {
       for (const link of ["root", "cwd"]) {
         const found = identify(tasks.fd, `${tid}/${link}`);
         const ended = tid !== tasks.caller && (found === ENOENT || found === ESRCH);
@@ -50,6 +51,7 @@ export class Jail implements Call {
         const message = `the ${link} of ${tasks.describe(tid)} is not the jail. Check for a sandbox, or a library that calls unshare.`;
         throw new CredentialError("ERR_VERIFICATION_FAILED", message, { syscall: "chroot" });
       }
-    }
+      return undefined;
+    });
   }
 }
