@@ -1,4 +1,4 @@
-// Reads /proc through libc, because loading node:fs takes longer than a whole drop.
+// Reads /proc through libc, because loading node:fs would slow every start.
 import { AT_FDCWD, ENOENT, ESRCH, O_CLOEXEC } from "./constants.js";
 import { checked, cString, errno, libc } from "./libc.js";
 

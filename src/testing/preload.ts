@@ -1,5 +1,6 @@
 // Makes a whole `bun test` run behave as it does for an ordinary user.
 import { afterAll, beforeAll, beforeEach } from "bun:test";
+import { quote } from "../model/errors.js";
 import { enterBaseline, leaveBaseline } from "./baseline.js";
 import { mayBePrivileged } from "./ordinary.js";
 
@@ -12,7 +13,7 @@ function enterOrStop(): undefined {
     const hint =
       named === undefined
         ? "BUN_PRIVILEGES_USER=name[:group] chooses the user; root means uid 0 with no capabilities."
-        : `BUN_PRIVILEGES_USER is ${JSON.stringify(named)}.`;
+        : `BUN_PRIVILEGES_USER is ${quote(named)}.`;
     console.error(`bun-privileges/preload stopped the run. ${(error as Error).message}\n${hint}`);
     process.exit(1);
   }

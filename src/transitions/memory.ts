@@ -4,7 +4,7 @@ import type { State } from "../model/state.js";
 import type { Hold, Switch } from "./scope-stack.js";
 import type { Outcome } from "./transition.js";
 
-/** What the kernel can't tell us. The identity itself is never kept here. */
+/** What the kernel can't tell us. The current identity is never kept here. */
 type Memory = {
   /** The open scopes, outermost first. */
   readonly switches: Switch[];

@@ -27,10 +27,14 @@ export function forGood(start: State, uid: number, kept = 0n, inherited = 0n): S
   };
 }
 
+// A saved uid of 0 grants a child nothing.
+function runsAsRoot({ uid }: State): boolean {
+  return uid.real === 0 || uid.effective === 0;
+}
+
 /** Whether the process and its children have no capability to use, whatever its uid. */
 export function isPowerless(state: State): boolean {
-  const isRoot = state.uid.real === 0 || state.uid.effective === 0;
-  const execGrants = isRoot && !(state.securebits & NOROOT) && !state.noNewPrivs;
+  const execGrants = runsAsRoot(state) && !(state.securebits & NOROOT) && !state.noNewPrivs;
   return !state.permitted && !(execGrants && state.bounding | state.inheritable);
 }
 
@@ -38,7 +42,7 @@ export function isPowerless(state: State): boolean {
 export function withoutCapabilities(state: State): State {
   if (isPowerless(state)) return state;
   // Without these, uid 0 gets its capabilities back in `access` and in every child.
-  const securebits = state.uid.real === 0 || state.uid.effective === 0 ? NOROOT | NO_SETUID_FIXUP : 0;
+  const securebits = runsAsRoot(state) ? NOROOT | NO_SETUID_FIXUP : 0;
   return {
     ...state,
     effective: 0n,

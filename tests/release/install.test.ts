@@ -3,6 +3,7 @@ import { afterAll, expect } from "bun:test";
 import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { bare, exec, rootTest } from "../support/harness.ts";
+import { strictConfig } from "../support/project.ts";
 import { checkout, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
@@ -113,9 +114,7 @@ for (const module of ["preserve", "nodenext"]) {
     async () => {
       const cwd = await consumer(module, `npm install --no-audit --no-fund ${(await pack()).tarball}`);
       cpSync(join(checkout, "tests/fixtures/consumer.ts"), join(cwd, "consumer.ts"));
-      const types = { types: ["bun-types"], typeRoots: [join(checkout, "node_modules")], skipLibCheck: true };
-      const compilerOptions = { module, target: "esnext", strict: true, noEmit: true, ...types };
-      writeFileSync(join(cwd, "tsconfig.json"), JSON.stringify({ compilerOptions, files: ["consumer.ts"] }));
+      writeFileSync(join(cwd, "tsconfig.json"), strictConfig(module, { files: ["consumer.ts"] }));
       expect(await shell(cwd, `${checkout}/node_modules/.bin/tsc || true`)).toBe("");
     },
     240_000,

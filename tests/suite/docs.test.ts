@@ -2,7 +2,7 @@ import { expect } from "bun:test";
 import { existsSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { anyTest, bare, exec, rootTest, run } from "../support/harness.ts";
-import { bunTest, project } from "../support/project.ts";
+import { bunTest, project, strictConfig } from "../support/project.ts";
 import { checkout, folder } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
@@ -14,10 +14,8 @@ const samples = (page, language = "ts") =>
 
 anyTest("the samples and examples type-check", async () => {
   const sources = [...pages.flatMap((page) => samples(page)), ...find("docs/examples/*.ts").map(read)];
-  const types = { types: ["bun-types"], typeRoots: [join(checkout, "node_modules")], skipLibCheck: true };
-  const compilerOptions = { module: "preserve", target: "esnext", strict: true, noEmit: true, ...types };
   const cwd = folder({
-    "tsconfig.json": JSON.stringify({ compilerOptions }),
+    "tsconfig.json": strictConfig("preserve"),
     ...Object.fromEntries(sources.map((source, at) => [`${at}.ts`, source])),
   });
   expect(sources.length).toBeGreaterThan(10);

@@ -67,7 +67,7 @@ export function watch(stream) {
 }
 
 /** A script that calls `body(library, witness, argument)` and prints the result. `body` can close over nothing. */
-export function script(body, argument, ending = "process.exit(0);") {
+export function script(body, argument) {
   const source = `
     import * as library from "bun-privileges";
     import * as witness from "../support/witness.ts";
@@ -75,7 +75,7 @@ export function script(body, argument, ending = "process.exit(0);") {
     if (process.env.NO_CC && Bun.version === "1.4.0") witness.sabotage("memfd_create", 1);
     const result = await (${body})(library, witness, ${JSON.stringify(argument)});
     await new Promise((resolve) => process.stdout.write(JSON.stringify({ result }) + "\\n", resolve));
-    ${ending}`;
+    process.exit(0);`;
   return join(folder({ "main.js": source }), "main.js");
 }
 

@@ -1,4 +1,4 @@
-// Small projects for the real `bun test` to run.
+// Small projects for the real `bun test` and `tsc` to run on.
 import { chmodSync, cpSync, mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { exec } from "./harness.ts";
@@ -26,4 +26,13 @@ export async function bunTest(start, { cwd, env }, args = [], { bun = "bun", ...
   const result = await exec([...start, ...[bun].flat(), "test", ...args], { cwd, env: { ...env, ...more } });
   const count = (word) => Number(new RegExp(`^ *(\\d+) ${word}$`, "m").exec(result.output)?.[1] ?? 0);
   return { ...result, pass: count("pass"), fail: count("fail") };
+}
+
+/** The tsconfig.json of a strict consumer, which finds Bun's types in the checkout. */
+export function strictConfig(module, more = {}) {
+  const types = { types: ["bun-types"], typeRoots: [join(checkout, "node_modules")], skipLibCheck: true };
+  return JSON.stringify({
+    compilerOptions: { module, target: "esnext", strict: true, noEmit: true, ...types },
+    ...more,
+  });
 }
