@@ -3,7 +3,7 @@
 import { LIBC_SIGNAL } from "./constants.js";
 import { syscall } from "./libc.js";
 import { field, nameOf, type Thread } from "./status.js";
-import type { Tasks } from "./tasks.js";
+import { PATIENCE_MS, type Tasks } from "./tasks.js";
 
 const SIG_BLOCK = 0;
 const SIG_SETMASK = 2;
@@ -31,9 +31,15 @@ export function findForeign(tasks: Tasks): { tids: Set<number>; includes(thread:
   // A new thread of libc's has every signal blocked until it first gets to run.
   const isSettled = (thread: Thread): boolean =>
     !field(thread.status, "State").startsWith("R") || nameOf(thread).startsWith("iou-");
-  const suspects = tasks.snapshot().threads.filter(isDeaf);
-  if (suspects.length > 0) Bun.sleepSync(10);
-  const again = suspects.flatMap(({ tid }) => tasks.read(tid) ?? []);
-  const tids = new Set(again.filter((thread) => isDeaf(thread) && isSettled(thread)).map(({ tid }) => tid));
+  const tids = new Set<number>();
+  let suspects = tasks.snapshot().threads.filter(isDeaf);
+  // A foreign thread runs now and then too, so watch each until it settles, hears or ends.
+  const deadline = performance.now() + PATIENCE_MS;
+  while (suspects.length > 0 && performance.now() < deadline) {
+    Bun.sleepSync(10);
+    const deaf = suspects.flatMap(({ tid }) => tasks.read(tid) ?? []).filter(isDeaf);
+    for (const { tid } of deaf.filter(isSettled)) tids.add(tid);
+    suspects = deaf.filter(({ tid }) => !tids.has(tid));
+  }
   return { tids, includes: (thread) => tids.has(thread.tid) && isDeaf(thread) };
 }

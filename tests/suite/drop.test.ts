@@ -128,6 +128,17 @@ rootTest("a foreign thread fails the drop by name, unless it is allowed", async 
   }
 });
 
+rootTest("a running thread counts as foreign only if it goes on blocking libc's signal", async () => {
+  // Only capabilities change, so libc doesn't wait for the thread.
+  const body = (p, w, habit) => {
+    const tid = w.native()[habit]();
+    p.dropPrivileges("1000:1000", { groups: "keep", allowForeignThreads: true });
+    return w.threads().flatMap((thread) => (thread.state.prm === "0" ? [] : [thread.tid === tid]));
+  };
+  expect(await run(starts.ambient(), body, "busyThenDeaf")).toEqual([true]);
+  expect(await run(starts.ambient(), body, "busyThenHearing")).toEqual([]);
+});
+
 rootTest("a call that has nothing to change still checks every thread", async () => {
   const error = await run(starts.root, async (p, w) => {
     await w.worker();

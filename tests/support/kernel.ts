@@ -17,6 +17,7 @@ const NUMBERS = {
   capset: [126, 91],
   chdir: [80, 49],
   chroot: [161, 51],
+  clock_gettime: [228, 113],
   getdents64: [217, 61],
   gettid: [186, 178],
   io_uring_setup: [425, 425],
@@ -101,7 +102,7 @@ export function native() {
     symbols: {
       bind: { args: ["ptr", "ptr", "ptr", "ptr", "ptr"], returns: "void" },
       ...{ idle: none, masked: none, deaf: none, hear: none, chain: none, generations: none, stop: none },
-      ...{ stubborn: none, spinOnErrno: none, errnoChanges: none },
+      ...{ stubborn: none, spinOnErrno: none, errnoChanges: none, busyThenDeaf: none, busyThenHearing: none },
     },
   });
   const { __errno_location } = dlopen("libc.so.6", { __errno_location: { returns: "ptr" } }).symbols;

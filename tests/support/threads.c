@@ -2,13 +2,14 @@
 static long (*syscall)(long, ...);
 static int (*create)(long *, void *, void *, void *), (*detach)(long), (*sigmask)(int, void *, void *);
 static int *(*errno_location)(void);
-static volatile int started, hearing, stopped, count, changes;
+static volatile int started, hearing, stopped, count, changes, busy_ns;
 
 void bind(void *a, void *b, void *c, void *d, void *e) {
   syscall = a, create = b, detach = c, sigmask = d, errno_location = e;
 }
 
 static void nap(long ns) { long time[2] = {0, ns}; syscall(SYS_nanosleep, time, 0L); }
+static long now(void) { long time[2]; syscall(SYS_clock_gettime, 1L, time); return time[0] * 1000000000 + time[1]; }
 static void ready(void) { started = syscall(SYS_gettid); }
 static void spawn(void *body) { long thread; while (create(&thread, 0, body, 0)) nap(1000); detach(thread); }
 static int start(void *body) { started = 0; spawn(body); while (!started) nap(100000); return started; }
@@ -25,11 +26,15 @@ static void deaf_body(void) {
   long all = -1;
   syscall(SYS_rt_sigprocmask, 0L, &all, 0L, 8L);
   ready();
+  for (long end = now() + busy_ns; now() < end;) {}
   while (!hearing) nap(5000000);
   syscall(SYS_rt_sigprocmask, 1L, &all, 0L, 8L);
   idle_body();
 }
 int deaf(void) { return start(deaf_body); }
+// The same, but running at first instead of asleep. The second then hears by itself.
+int busyThenDeaf(void) { busy_ns = 200000000; return deaf(); }
+int busyThenHearing(void) { hearing = 1; return busyThenDeaf(); }
 int hear(void) { started = 0; hearing = 1; while (!started) nap(100000); return started; }
 
 // Gives up every capability, so it can't take another identity.
