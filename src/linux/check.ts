@@ -3,7 +3,7 @@ import type { State } from "../model/state.js";
 import { NO_ID } from "./constants.js";
 import { trySyscall } from "./libc.js";
 import type { Thread } from "./status.js";
-import { FOREIGN_ADVICE, PATIENCE_MS, restless, type Tasks } from "./tasks.js";
+import { FOREIGN_ADVICE, PATIENCE_MS, type Tasks } from "./tasks.js";
 
 const SANDBOX_ADVICE = "Check for a seccomp filter, a sandbox, or native code that changes credentials.";
 
@@ -15,19 +15,17 @@ export function mismatch(thread: string, problem: string, advice = SANDBOX_ADVIC
 export function checkThreads(tasks: Tasks, problem: (thread: Thread) => string | undefined): void {
   let deadline: number | undefined;
   for (;;) {
-    const { threads, complete } = tasks.snapshot();
-    const strays = threads.filter(problem);
-    if (complete && strays.length === 0) return;
+    const strays = tasks.snapshot().filter(problem);
+    const stray = strays.at(-1);
+    if (!stray) return;
     const caller = strays.find(({ tid }) => tid === tasks.caller);
     if (caller) throw mismatch("the calling thread", `${problem(caller)}`);
     deadline ??= performance.now() + PATIENCE_MS;
-    const stray = strays.at(-1);
     if (performance.now() > deadline) {
-      if (!stray) throw restless();
       throw mismatch(tasks.describe(stray.tid), `${problem(stray)}`, `${SANDBOX_ADVICE} ${FOREIGN_ADVICE}`);
     }
     // libc passes over a thread that is ending, so give it time to go.
-    if (stray) Bun.sleepSync(1);
+    Bun.sleepSync(1);
   }
 }
 

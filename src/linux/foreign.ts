@@ -32,7 +32,7 @@ export function findForeign(tasks: Tasks): { tids: Set<number>; includes(thread:
   const isSettled = (thread: Thread): boolean =>
     !field(thread.status, "State").startsWith("R") || nameOf(thread).startsWith("iou-");
   const tids = new Set<number>();
-  let suspects = tasks.snapshot().threads.filter(isDeaf);
+  let suspects = tasks.snapshot().filter(isDeaf);
   // A foreign thread runs now and then too, so watch each until it settles, hears or ends.
   const deadline = performance.now() + PATIENCE_MS;
   while (suspects.length > 0 && performance.now() < deadline) {

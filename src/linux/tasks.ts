@@ -20,7 +20,7 @@ export function isAlive(tid: number): boolean {
 
 export function restless(): CredentialError {
   const message =
-    "threads kept starting and ending too fast to be checked. Change identity before they start.";
+    "threads kept starting and ending too fast to be checked. Make this call before they start.";
   return new CredentialError("ERR_VERIFICATION_FAILED", message);
 }
 
@@ -99,15 +99,19 @@ export class Tasks {
    * Reads every thread. Each was listed before the count and read after it, so if their number is the
    * count, there was an instant with no others, and every later thread descends from one of these.
    */
-  snapshot(): { threads: Thread[]; complete: boolean } {
-    const tids = this.list();
-    const count = this.count();
-    const threads: Thread[] = [];
-    for (const tid of tids) {
-      const thread = this.read(tid);
-      if (thread) threads.push(thread);
+  snapshot(): Thread[] {
+    for (let deadline: number | undefined; ; ) {
+      const tids = this.list();
+      const count = this.count();
+      const threads: Thread[] = [];
+      for (const tid of tids) {
+        const thread = this.read(tid);
+        if (thread) threads.push(thread);
+      }
+      if (threads.length === count) return threads;
+      deadline ??= performance.now() + PATIENCE_MS;
+      if (performance.now() > deadline) throw restless();
     }
-    return { threads, complete: threads.length === count };
   }
 }
 

@@ -23,7 +23,7 @@ export function currentCapabilities(): Capabilities {
 
 /** Every thread's identity, oldest thread first. Needs /proc. */
 export function inspectThreads(): readonly ThreadInfo[] {
-  const threads = withTasks((tasks) => tasks.snapshot().threads).map((thread) =>
+  const threads = withTasks((tasks) => tasks.snapshot()).map((thread) =>
     Object.freeze({
       tid: thread.tid,
       name: nameOf(thread),

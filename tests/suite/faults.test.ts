@@ -149,12 +149,12 @@ rootTest("a /proc that doesn't count the threads is refused before any change", 
 });
 
 rootTest("a list of threads that isn't whole proves nothing", async () => {
-  const error = await run(root, (p, w) => {
+  const codes = await run(root, (p, w) => {
     w.sabotage("getdents64", 0);
     w.sabotage("setresgid", 0);
-    return w.attempt(() => p.setGroupIds({ real: 5 }));
+    return [() => p.setGroupIds({ real: 5 }), p.inspectThreads].map((call) => w.attempt(call).code);
   });
-  expect(error.code).toBe("ERR_VERIFICATION_FAILED");
+  expect(codes).toEqual(["ERR_VERIFICATION_FAILED", "ERR_VERIFICATION_FAILED"]);
 });
 
 for (const [syscall, errno, code, rolledBack] of [

@@ -19,7 +19,9 @@ export function parse(text) {
 }
 
 export function threads(pid = "self") {
-  return readdirSync(`/proc/${pid}/task`).flatMap((tid) => {
+  // Listed twice, because the kernel can skip a thread while another ends.
+  const list = () => readdirSync(`/proc/${pid}/task`);
+  return [...new Set([...list(), ...list()])].flatMap((tid) => {
     try {
       const text = readFileSync(`/proc/${pid}/task/${tid}/status`, "utf8");
       return [{ tid: Number(tid), name: /Name:\t(.*)/.exec(text)[1], state: parse(text) }];
