@@ -51,7 +51,8 @@ export const NGROUPS_MAX = 65536;
 export const AT_FDCWD = 0xffffff9c;
 export const O_CLOEXEC = 0x80000;
 
-/** libc reserves this signal, and lets no thread of its own block it. */
+// libc reserves these two signals, and lets no thread of its own block the second.
+export const CANCEL_SIGNAL = 32;
 export const LIBC_SIGNAL = 33;
 
 export const CAPABILITY_VERSION = 0x20080522;

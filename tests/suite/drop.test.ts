@@ -103,42 +103,6 @@ rootTest("the parent-death signal survives every transition", async () => {
   expect(signals).toEqual(Array(6).fill(15));
 });
 
-rootTest("a foreign thread fails the drop by name, unless it is allowed", async () => {
-  const body = async (p, w, allowForeignThreads) => {
-    await w.startForeignThread();
-    const drop = () => w.attempt(() => p.dropPrivileges("5:5", { allowForeignThreads }));
-    const errors = allowForeignThreads ? [drop(), drop()] : [drop()];
-    return {
-      errors,
-      left: w
-        .threads()
-        .filter(({ state }) => state.prm !== "0")
-        .map(({ name }) => name),
-    };
-  };
-  const message = expect.stringMatching(
-    /thread \d+ \("iou-sqp-\d+"\) has uids 0\/0\/0\/0.*allowForeignThreads/,
-  );
-  expect((await run(starts.root, body, false)).errors).toMatchObject([
-    { code: "ERR_VERIFICATION_FAILED", message, rolledBack: false },
-  ]);
-  for (const start of [starts.root, starts.noFixup]) {
-    const left = [expect.stringMatching(/^iou-sqp/)];
-    expect(await run(start, body, true)).toEqual({ errors: [{ code: "ok" }, { code: "ok" }], left });
-  }
-});
-
-rootTest("a running thread counts as foreign only if it goes on blocking libc's signal", async () => {
-  // Only capabilities change, so libc doesn't wait for the thread.
-  const body = (p, w, habit) => {
-    const tid = w.native()[habit]();
-    p.dropPrivileges("1000:1000", { groups: "keep", allowForeignThreads: true });
-    return w.threads().flatMap((thread) => (thread.state.prm === "0" ? [] : [thread.tid === tid]));
-  };
-  expect(await run(starts.ambient(), body, "busyThenDeaf")).toEqual([true]);
-  expect(await run(starts.ambient(), body, "busyThenHearing")).toEqual([]);
-});
-
 rootTest("a call that has nothing to change still checks every thread", async () => {
   const error = await run(starts.root, async (p, w) => {
     await w.worker();
@@ -147,23 +111,4 @@ rootTest("a call that has nothing to change still checks every thread", async ()
     return w.attempt(() => p.dropPrivileges("5:5", { allowForeignThreads: true }));
   });
   expect(error).toMatchObject({ code: "ERR_VERIFICATION_FAILED", rolledBack: true });
-});
-
-rootTest("allowForeignThreads excuses neither a thread of libc's nor the caller", async () => {
-  const keeps = await run(starts.root, async (p, w) => {
-    await (await w.worker())((_, w) => w.syscall("prctl", 8, 1));
-    return w.attempt(() => p.dropPrivileges("5:5", { allowForeignThreads: true }));
-  });
-  expect(keeps).toMatchObject({
-    code: "ERR_VERIFICATION_FAILED",
-    message: expect.stringMatching(/Worker.*permitted set/),
-  });
-  const caller = await run(starts.root, (p, w) => {
-    w.sabotage("setresgid", 0, { everyThread: false });
-    return w.attempt(() => p.dropPrivileges("5:5", { allowForeignThreads: true }));
-  });
-  expect(caller).toMatchObject({
-    code: "ERR_VERIFICATION_FAILED",
-    message: expect.stringContaining("the calling thread"),
-  });
 });

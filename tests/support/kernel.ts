@@ -1,5 +1,6 @@
 // Direct access to the kernel, to set up states and faults behind the library's back.
 import { cc, dlopen, ptr } from "bun:ffi";
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
 
 export const libc = dlopen("libc.so.6", {
@@ -18,6 +19,8 @@ const NUMBERS = {
   chdir: [80, 49],
   chroot: [161, 51],
   clock_gettime: [228, 113],
+  clone: [56, 220],
+  exit: [60, 93],
   getdents64: [217, 61],
   gettid: [186, 178],
   io_uring_setup: [425, 425],
@@ -94,15 +97,15 @@ export async function startForeignThread() {
 
 /** Compiles threads.c, whose functions start native threads. */
 export function native() {
-  const none = { args: [], returns: "i32" };
+  const source = join(import.meta.dir, "threads.c");
+  const names = [...readFileSync(source, "utf8").matchAll(/(?<=^int )\w+/gm)];
   const { symbols } = cc({
-    source: join(import.meta.dir, "threads.c"),
+    source,
     flags: ["-nostdlib", "-nostdinc"],
     define: Object.fromEntries(Object.keys(NUMBERS).map((name) => [`SYS_${name}`, `${number(name)}`])),
     symbols: {
       bind: { args: ["ptr", "ptr", "ptr", "ptr", "ptr"], returns: "void" },
-      ...{ idle: none, masked: none, deaf: none, hear: none, chain: none, generations: none, stop: none },
-      ...{ stubborn: none, spinOnErrno: none, errnoChanges: none, busyThenDeaf: none, busyThenHearing: none },
+      ...Object.fromEntries(names.map(([name]) => [name, { args: [], returns: "i32" }])),
     },
   });
   const { __errno_location } = dlopen("libc.so.6", { __errno_location: { returns: "ptr" } }).symbols;

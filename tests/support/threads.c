@@ -2,7 +2,7 @@
 static long (*syscall)(long, ...);
 static int (*create)(long *, void *, void *, void *), (*detach)(long), (*sigmask)(int, void *, void *);
 static int *(*errno_location)(void);
-static volatile int started, hearing, stopped, count, changes, busy_ns;
+static volatile int started, hearing, stopped, count, changes;
 
 void bind(void *a, void *b, void *c, void *d, void *e) {
   syscall = a, create = b, detach = c, sigmask = d, errno_location = e;
@@ -22,20 +22,29 @@ static void masked_body(void) { long all[16] = {~(3L << 31)}; sigmask(0, all, 0)
 int masked(void) { return start(masked_body); }
 
 // Blocks libc's own signals too, until `hear`.
+static void (*at_first)(void);
 static void deaf_body(void) {
   long all = -1;
   syscall(SYS_rt_sigprocmask, 0L, &all, 0L, 8L);
   ready();
-  for (long end = now() + busy_ns; now() < end;) {}
+  if (at_first) at_first();
   while (!hearing) nap(5000000);
   syscall(SYS_rt_sigprocmask, 1L, &all, 0L, 8L);
   idle_body();
 }
 int deaf(void) { return start(deaf_body); }
-// The same, but running at first instead of asleep. The second then hears by itself.
-int busyThenDeaf(void) { busy_ns = 200000000; return deaf(); }
-int busyThenHearing(void) { hearing = 1; return busyThenDeaf(); }
 int hear(void) { started = 0; hearing = 1; while (!started) nap(100000); return started; }
+
+// The same, but at first it runs, dozes, or waits for a child as posix_spawn does (CLONE_VFORK).
+static void spin(void) { for (long end = now() + 600000000; now() < end;) {} }
+static void spin_on(void) { for (;;) {} }
+static void doze(void) { nap(80000000); }
+static void wait_for_child(void) { if (!syscall(SYS_clone, 0x4000L, 0L, 0L, 0L, 0L)) nap(600000000), syscall(SYS_exit, 0L); }
+int busyAndDeaf(void) { at_first = spin_on; return deaf(); }
+int busyThenDeaf(void) { at_first = spin; return deaf(); }
+int busyThenHearing(void) { hearing = 1; return busyThenDeaf(); }
+int dozingThenHearing(void) { hearing = 1; at_first = doze; return deaf(); }
+int spawningThenHearing(void) { hearing = 1; at_first = wait_for_child; return deaf(); }
 
 // Gives up every capability, so it can't take another identity.
 static void stubborn_body(void) { int header[2] = {0x20080522}, sets[6] = {0}; syscall(SYS_capset, header, sets); idle_body(); }
