@@ -46,8 +46,9 @@ export class Jail implements Call {
     checkThreads(tasks, ({ tid }) => {
       for (const link of ["root", "cwd"]) {
         const found = identify(tasks.fd, `${tid}/${link}`);
-        const ended = tid !== tasks.caller && (found === ENOENT || found === ESRCH);
-        if (found === this.#identity || ended) continue;
+        if (found === this.#identity) continue;
+        // It has ended, but may have left a successor outside, so the threads are listed again.
+        if (found === ENOENT || found === ESRCH) return `an unknown ${link}`;
         const message = `the ${link} of ${tasks.describe(tid)} is not the jail. Check for a sandbox, or a library that calls unshare.`;
         throw new CredentialError("ERR_VERIFICATION_FAILED", message, { syscall: "chroot" });
       }

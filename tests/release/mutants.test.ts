@@ -61,6 +61,12 @@ const MUTANTS = [
   ["linux/flags", "signal[0] === -1", "false", "faults"],
   ["linux/jail", '["root", "cwd"]', '["root"]', "faults"],
   ["linux/jail", '["root", "cwd"]', '["cwd"]', "options"],
+  [
+    "linux/jail",
+    "found === ENOENT || found === ESRCH) return",
+    "typeof found === 'number') continue; void",
+    "options",
+  ],
   ["linux/newcomers", "checkThreads(tasks,", "void (tasks,", "faults"],
   ["linux/newcomers", "putRight(tasks, old);", "", "files"],
 ];

@@ -159,6 +159,17 @@ rootTest("a thread with a root of its own fails the chroot", async () => {
   });
 });
 
+rootTest("short-lived threads pass the chroot if they share its root, and never otherwise", async () => {
+  const body = (p, w, [habit, chroot]) => {
+    w.native()[habit]();
+    return w.attempt(() => p.dropPrivileges("5:5", { chroot })).code;
+  };
+  expect(await run(starts.root, body, ["chain", folder()])).toBe("ok");
+  for (let round = 0; round < 25; round++) {
+    expect(await run(starts.root, body, ["unsharedChain", folder()])).toBe("ERR_VERIFICATION_FAILED");
+  }
+});
+
 rootTest("after the bounding set is cut, a failure is not rolled back", async () => {
   const seen = await run(starts.root, (p, w) => {
     w.sabotage("setresuid", 1);

@@ -53,6 +53,9 @@ int stubborn(void) { return start(stubborn_body); }
 // Starts a successor and ends. After `stop`, the last one stays.
 static void chain_body(void) { count++; if (stopped) idle_body(); spawn(chain_body); }
 int chain(void) { stopped = 0; spawn(chain_body); return 0; }
+// The same, with a root and working directory of their own.
+static void unshared_body(void) { syscall(SYS_unshare, 0x200L); ready(); chain_body(); }
+int unsharedChain(void) { return start(unshared_body); }
 int generations(void) { return count; }
 int stop(void) { started = 0; stopped = 1; while (!started) nap(100000); return started; }
 
