@@ -1,4 +1,5 @@
 import { afterAll } from "bun:test";
 import { removeStage } from "./stage.ts";
 
-afterAll(removeStage);
+// The release checks leave many copies of Bun and of the project, which can outlast the default time limit.
+afterAll(removeStage, 300_000);
