@@ -9,7 +9,7 @@ import * as starts from "../support/starts.ts";
 
 // Not under the stage, where another copy of the library would be found.
 const base = mkdtempSync("/tmp/bun-privileges-install-");
-afterAll(() => rmSync(base, { recursive: true }));
+afterAll(() => rmSync(base, { recursive: true }), 300_000);
 
 async function shell(cwd, script) {
   const { status, stdout, output } = await exec(["sh", "-ec", script], {
