@@ -1,21 +1,21 @@
 // Proc::UID's getters, setters and variables.
 import type { Group, Identity, User } from "./accounts/identity.js";
-import { readKind } from "./linux/self.js";
+import { readIds, readResIds } from "./linux/self.js";
 import type { Credentials } from "./model/credentials.js";
 import { setFsGid, setFsUid, setGroupIds, setUserIds } from "./transitions/setters.js";
 
 /** The real uid, fresh from the kernel. */
-export const getruid = (): number => readKind("uid").real;
+export const getruid = (): number => readResIds("uid").real;
 /** The effective uid, fresh from the kernel. */
-export const geteuid = (): number => readKind("uid").effective;
+export const geteuid = (): number => readResIds("uid").effective;
 /** The saved uid, fresh from the kernel. */
-export const getsuid = (): number => readKind("uid").saved;
+export const getsuid = (): number => readResIds("uid").saved;
 /** The real gid, fresh from the kernel. */
-export const getrgid = (): number => readKind("gid").real;
+export const getrgid = (): number => readResIds("gid").real;
 /** The effective gid, fresh from the kernel. */
-export const getegid = (): number => readKind("gid").effective;
+export const getegid = (): number => readResIds("gid").effective;
 /** The saved gid, fresh from the kernel. */
-export const getsgid = (): number => readKind("gid").saved;
+export const getsgid = (): number => readResIds("gid").saved;
 
 /** Sets the real uid on every thread, as `setUserIds` does. */
 export const setruid = (user: User | Identity): Credentials => setUserIds({ real: user });
@@ -44,10 +44,10 @@ export const ids: Variables = Object.freeze(
     ruid: variable(getruid, setruid),
     euid: variable(geteuid, seteuid),
     suid: variable(getsuid, setsuid),
-    fsuid: variable(() => readKind("uid").fs, setFsUid),
+    fsuid: variable(() => readIds().uid.fs, setFsUid),
     rgid: variable(getrgid, setrgid),
     egid: variable(getegid, setegid),
     sgid: variable(getsgid, setsgid),
-    fsgid: variable(() => readKind("gid").fs, setFsGid),
+    fsgid: variable(() => readIds().gid.fs, setFsGid),
   }),
 );

@@ -26,7 +26,12 @@ export type GroupOptions = {
 export const GROUP_OPTIONS = ["group", "groups"];
 
 /** `account` is there if resolving had to look it up. `label` names the user in messages. */
-export type Resolved = Identity & { readonly account: UserAccount | undefined; readonly label: string };
+export type Resolved = Identity & {
+  readonly account: UserAccount | undefined;
+  readonly label: string;
+  /** The groups are the process's own, so an ID among them that the kernel hides is meant to stay. */
+  readonly keepsGroups: boolean;
+};
 
 // What `resolveIdentity` gave out is frozen, so it needs no second check.
 const checked = new WeakMap<Identity, Resolved>();
@@ -88,7 +93,8 @@ export function resolve(user: User | Identity, options: GroupOptions, allowed = 
     groups = resolveGroups(account ? findMemberships(account) : identity?.groups, (id) => checkId("gid", id));
 
   const name = account && (/^[\w.-]+$/.test(account.name) ? account.name : quote(account.name));
-  return { uid, gid, groups, account, label: name ? `${name} (uid ${uid})` : `uid ${uid}` };
+  const label = name ? `${name} (uid ${uid})` : `uid ${uid}`;
+  return { uid, gid, groups, account, label, keepsGroups: options.groups === "keep" };
 }
 
 /** Does the lookups for a user once, so that later calls need none. Changes nothing. */

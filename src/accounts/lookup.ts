@@ -35,13 +35,20 @@ export function lookupGroup(nameOrGid: string | number): GroupAccount | undefine
   return findGroup(parseKey("group", nameOrGid));
 }
 
+// What a template literal makes of a variable that isn't set.
+function cureFor(name: string, usual: string): string {
+  return name === "undefined" || name === "null"
+    ? "If it comes from the environment, are the variables set?"
+    : usual;
+}
+
 export function requireUser(key: string | number): UserAccount {
   const account = findUser(key);
   if (account) return account;
   const message =
     typeof key === "number"
       ? `No account has uid ${key}, so its group is unknown. Name one, as in "${key}:${key}".`
-      : `No user is named ${quote(key)}. Create the account, or pass numeric IDs such as "1000:1000".`;
+      : `No user is named ${quote(key)}. ${cureFor(key, 'Create the account, or pass numeric IDs such as "1000:1000".')}`;
   throw new CredentialError("ERR_UNKNOWN_USER", message);
 }
 
@@ -50,6 +57,6 @@ export function resolveGid(group: unknown): number {
   if (typeof key === "number") return key;
   const found = findGroup(key);
   if (found) return checkId(`gid of ${quote(key)}`, found.gid);
-  const message = `No group is named ${quote(key)}. Create the group, or pass a numeric ID.`;
+  const message = `No group is named ${quote(key)}. ${cureFor(key, "Create the group, or pass a numeric ID.")}`;
   throw new CredentialError("ERR_UNKNOWN_GROUP", message);
 }

@@ -1,11 +1,12 @@
-import { difference, type State, type ThreadState } from "../model/state.js";
+import { difference, hasUnknownId, holdsId, type State, type ThreadState } from "../model/state.js";
 import type { Call } from "./calls.js";
 import { checkThreads, mismatch } from "./check.js";
-import { PR_GET_SECUREBITS } from "./constants.js";
+import { NOROOT, PR_GET_SECUREBITS } from "./constants.js";
 import { onOtherThreads, type RawCall } from "./every-thread.js";
 import { findForeign } from "./foreign.js";
 import { canLoadHandler, loadHandler } from "./handler.js";
 import { checked, refusal } from "./libc.js";
+import { asShown, markUnknown } from "./namespace.js";
 import { lacking } from "./obstacles.js";
 import { type Reach, runOnCaller } from "./reach.js";
 import { readSecurebits, shareCapabilities } from "./self.js";
@@ -23,6 +24,8 @@ export class AllThreads implements Reach {
   #hasSignalled = false;
   #agreed = false;
   #setsSecurebits = false;
+  /** Threads whose unknown IDs read the same before and after, so that only their answers count. */
+  #mustSucceed: readonly number[] = [];
 
   constructor(tasks: Tasks, allowForeign: boolean) {
     this.#tasks = tasks;
@@ -32,22 +35,26 @@ export class AllThreads implements Reach {
 
   read(): State {
     this.#due = [];
-    return { ...this.#tasks.readCaller().state, securebits: readSecurebits() };
+    this.#mustSucceed = [];
+    return markUnknown({ ...this.#tasks.readCaller().state, securebits: readSecurebits() });
   }
 
   prepare(start: State, calls: readonly Call[], isScope: boolean): void {
+    // Otherwise the calling thread's securebits would pass for those of all.
+    this.#setsSecurebits = isScope && (start.securebits & NOROOT) !== 0 && holdsId(start.uid, 0);
     if (calls.length === 0) return;
+    if (hasUnknownId(start)) this.#mustSucceed = this.#tasks.list();
     if (calls.some((call) => !call.spread)) loadHandler();
     // libc interrupts each thread once a call, and lets it run in between: as root, if a scope nests.
-    this.#useLibc = !(isScope && canLoadHandler());
+    this.#useLibc = !((isScope || hasUnknownId(start)) && canLoadHandler());
     // A scope can be undone, so unless libc is involved, the quick check will do beforehand.
-    if (this.#useLibc || !shareCapabilities(this.#tasks.list()))
-      this.#check((state) => difference(state, start));
+    if (this.#useLibc || !isScope || !shareCapabilities(this.#tasks.list()))
+      this.#check((state) => difference(state, asShown(start)));
     this.#agreed = true;
   }
 
   run(call: Call): void {
-    if (call.spread && this.#useLibc) {
+    if (call.spread && (this.#useLibc || !call.raw)) {
       this.#catchUp();
       if (!this.#agreed) this.#checkSameAnswer(call);
       checked(call.name, call.spread());
@@ -62,7 +69,7 @@ export class AllThreads implements Reach {
   verify(wanted: State): void {
     this.#agreed = false;
     this.#catchUp();
-    this.#check((state) => difference(state, wanted));
+    this.#check((state) => difference(state, asShown(wanted)));
     // /proc doesn't show securebits, so each thread is asked.
     const answers = this.#setsSecurebits
       ? onOtherThreads(this.#tasks, [["prctl", PR_GET_SECUREBITS]], this.#skip)
@@ -90,7 +97,7 @@ export class AllThreads implements Reach {
     for (const [tid, { result, syscall }] of answers) {
       // A thread that began with the new identity is refused too, and that does no harm.
       const thread = result < 0 && tasks.read(tid);
-      if (thread && difference(thread.state, tasks.readCaller().state)) {
+      if (thread && (this.#mustSucceed.includes(tid) || difference(thread.state, tasks.readCaller().state))) {
         throw refusal(syscall, -result, `failed on ${tasks.describe(tid)}`);
       }
     }

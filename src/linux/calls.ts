@@ -1,6 +1,6 @@
 // Each call that changes credentials, with the kernel's rules for it: when it refuses, and what it does.
 import { type Capability, maskOf, namesOf } from "../model/capabilities.js";
-import { holdsId, type IdKind, type Ids, type State, type ThreadState } from "../model/state.js";
+import { holdsId, type IdKind, type Ids, type State, type ThreadState, UNKNOWN_ID } from "../model/state.js";
 import * as c from "./constants.js";
 import type { RawCall } from "./every-thread.js";
 import { libc } from "./libc.js";
@@ -58,7 +58,8 @@ export function setIds(kind: IdKind, { real, effective, saved }: Omit<Ids, "fs">
     raw: [name, real, effective, saved],
     spread: () => libc()[name](real, effective, saved),
     ids: [kind, asked],
-    needs: (state) => (asked.every((id) => holdsId(state[kind], id)) ? undefined : TO_CHANGE[kind]),
+    needs: (state) =>
+      asked.every((id) => id === UNKNOWN_ID || holdsId(state[kind], id)) ? undefined : TO_CHANGE[kind],
     effect: (state) => (kind === "uid" ? afterUids(state, ids) : { ...state, gid: ids }),
   };
 }

@@ -1,9 +1,9 @@
 import { CredentialError } from "../model/errors.js";
-import type { State } from "../model/state.js";
+import { type State, UNKNOWN_ID } from "../model/state.js";
 import { NO_ID } from "./constants.js";
 import { trySyscall } from "./libc.js";
-import type { Thread } from "./status.js";
-import { FOREIGN_ADVICE, PATIENCE_MS, type Tasks } from "./tasks.js";
+import { isInKernel, type Thread } from "./status.js";
+import { FOREIGN_ADVICE, PATIENCE_MS, SLOW_THREAD_MS, type Tasks } from "./tasks.js";
 
 const SANDBOX_ADVICE = "Check for a seccomp filter, a sandbox, or native code that changes credentials.";
 
@@ -13,15 +13,15 @@ export function mismatch(thread: string, problem: string, advice = SANDBOX_ADVIC
 
 /** Throws unless there is an instant at which `problem` finds nothing on any thread. */
 export function checkThreads(tasks: Tasks, problem: (thread: Thread) => string | undefined): void {
-  let deadline: number | undefined;
+  let since: number | undefined;
   for (;;) {
     const strays = tasks.snapshot().filter(problem);
     const stray = strays.at(-1);
     if (!stray) return;
     const caller = strays.find(({ tid }) => tid === tasks.caller);
     if (caller) throw mismatch("the calling thread", `${problem(caller)}`);
-    deadline ??= performance.now() + PATIENCE_MS;
-    if (performance.now() > deadline) {
+    since ??= performance.now();
+    if (performance.now() - since > (strays.every(isInKernel) ? SLOW_THREAD_MS : PATIENCE_MS)) {
       throw mismatch(tasks.describe(stray.tid), `${problem(stray)}`, `${SANDBOX_ADVICE} ${FOREIGN_ADVICE}`);
     }
     // libc passes over a thread that is ending, so give it time to go.
@@ -32,7 +32,7 @@ export function checkThreads(tasks: Tasks, problem: (thread: Thread) => string |
 /** A witness besides /proc: the kernel must refuse each old uid back. It is tried as the saved uid, on one thread. */
 export function proveUidsGone({ uid }: State, { uid: now }: State): void {
   for (const old of new Set([uid.real, uid.effective, uid.saved])) {
-    if (old === now.real || trySyscall("setresuid", NO_ID, NO_ID, old) === -1) continue;
+    if (old === now.real || old === UNKNOWN_ID || trySyscall("setresuid", NO_ID, NO_ID, old) === -1) continue;
     throw mismatch("the calling thread", `a way back to uid ${old}`);
   }
 }

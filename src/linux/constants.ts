@@ -5,6 +5,7 @@ const SYSCALLS = {
   chdir: [80, 49],
   chroot: [161, 51],
   exit_group: [231, 94],
+  fcntl: [72, 25],
   fstat: [5, 80],
   futex: [202, 98],
   getdents64: [217, 61],
@@ -13,6 +14,7 @@ const SYSCALLS = {
   lseek: [8, 62],
   memfd_create: [319, 279],
   newfstatat: [262, 79],
+  pipe2: [293, 59],
   prctl: [157, 167],
   rt_sigaction: [13, 134],
   rt_sigprocmask: [14, 135],
@@ -37,6 +39,9 @@ export function numberOf(name: Syscall): number {
 /** Where `st_nlink` is in a `struct stat`, in 32-bit words. */
 export const STAT_NLINK = ARCH ? 5 : 4;
 
+/** The same for `st_uid`, which `st_gid` follows. */
+export const STAT_UID = ARCH ? 6 : 7;
+
 export const EPERM = 1;
 export const ENOENT = 2;
 export const ESRCH = 3;
@@ -49,7 +54,10 @@ export const NGROUPS_MAX = 65536;
 
 /** -100, as the unsigned number that the bindings take. */
 export const AT_FDCWD = 0xffffff9c;
+export const O_NOATIME = 0x40000;
 export const O_CLOEXEC = 0x80000;
+export const F_SETOWN = 8;
+export const F_GETOWNER_UIDS = 17;
 
 // libc reserves these two signals, and lets no thread of its own block the second.
 export const CANCEL_SIGNAL = 32;

@@ -4,7 +4,8 @@ import { CredentialError } from "../model/errors.js";
 import { ESRCH, LIBC_SIGNAL, numberOf, type Syscall } from "./constants.js";
 import { loadHandler } from "./handler.js";
 import { type Argument, checked, errno, refusal, trySyscall } from "./libc.js";
-import { FOREIGN_ADVICE, isAlive, PATIENCE_MS, restless, type Tasks } from "./tasks.js";
+import { isOnlySlow } from "./status.js";
+import { FOREIGN_ADVICE, hasEnded, PATIENCE_MS, restless, SLOW_THREAD_MS, type Tasks } from "./tasks.js";
 
 export type RawCall = readonly [Syscall, Argument, Argument?, Argument?];
 
@@ -41,7 +42,12 @@ function pack(tids: readonly number[], calls: readonly RawCall[], linger: number
 }
 
 /** Signals `tids`, and waits until each has answered or ended, or none has for too long. */
-function ask(tids: readonly number[], calls: readonly RawCall[], linger: number): (Answer | undefined)[] {
+function ask(
+  tasks: Tasks,
+  tids: readonly number[],
+  calls: readonly RawCall[],
+  linger: number,
+): (Answer | undefined)[] {
   const round = pack(tids, calls, linger);
   const read = (slot: number, field: number): number => Number(round[HEADER + SLOT * slot + field]);
   loadHandler().offer(round);
@@ -52,10 +58,17 @@ function ask(tids: readonly number[], calls: readonly RawCall[], linger: number)
       if (sent === -1 && errno() !== ESRCH) throw refusal("rt_tgsigqueueinfo", errno());
     }
     // The last answer ends the wait. A thread that ends instead is noticed at the next poll.
-    for (let seen = -1, deadline = 0; tids.some((tid, slot) => !read(slot, 1) && isAlive(tid)); ) {
-      const answers = Number(round[0]);
-      if (answers !== seen) [seen, deadline] = [answers, performance.now() + PATIENCE_MS];
-      else if (performance.now() > deadline) break;
+    const isDue = (tid: number, slot: number): boolean => !read(slot, 1) && !hasEnded(tid);
+    const isSlow = (tid: number): boolean => {
+      const thread = tasks.read(tid);
+      return !thread || isOnlySlow(thread);
+    };
+    // A thread that is just taking the signal looks as if it blocked it. So all have to look slow only now and then.
+    for (let seen = -1, lastAnswer = 0, lastHope = 0; tids.some(isDue); ) {
+      const [answers, now] = [Number(round[0]), performance.now()];
+      if (answers !== seen) [seen, lastAnswer, lastHope] = [answers, now, now];
+      else if (now - lastHope > PATIENCE_MS || now - lastAnswer > SLOW_THREAD_MS) break;
+      else if (now - lastHope > PATIENCE_MS / 4 && tids.filter(isDue).every(isSlow)) lastHope = now;
       if (answers < tids.length) trySyscall("futex", round, FUTEX_WAIT_PRIVATE, answers, POLL);
     }
   } finally {
@@ -90,15 +103,18 @@ export function onOtherThreads(
       if (pass === 1) deadline = performance.now() + PATIENCE_MS;
       if (performance.now() > deadline) throw restless();
       // Newcomers wait in the handler for a moment, or they might start successors for ever.
-      for (const [slot, answer] of ask(due, calls, pass ? LINGER_NS : 0).entries()) {
+      const asked = performance.now();
+      for (const [slot, answer] of ask(tasks, due, calls, pass ? LINGER_NS : 0).entries()) {
         if (answer) answers.set(due[slot] as number, answer);
       }
-      const silent = due.filter((tid) => !answers.has(tid) && isAlive(tid));
+      // The wait for a slow thread is no sign that threads keep starting.
+      if (performance.now() - asked > PATIENCE_MS / 4) deadline += performance.now() - asked;
+      const silent = due.filter((tid) => !answers.has(tid) && !hasEnded(tid));
       if (silent[0] === undefined) continue;
       if (onSilent) silent.forEach(onSilent);
       const message =
-        `${tasks.describe(silent[0])} did not answer within ${PATIENCE_MS} ms. ` +
-        `It is stuck in the kernel, or blocks the signal that libc reserves. ${FOREIGN_ADVICE}`;
+        `${tasks.describe(silent[0])} did not answer. It blocks the signal that libc reserves, ` +
+        `or has been stuck in the kernel for ${SLOW_THREAD_MS / 1000} s. ${FOREIGN_ADVICE}`;
       throw new CredentialError("ERR_VERIFICATION_FAILED", message);
     }
   } finally {

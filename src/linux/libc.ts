@@ -1,4 +1,4 @@
-import { dlopen, type Library, type Pointer, read } from "bun:ffi";
+import { dlopen, type Library, type Pointer, toArrayBuffer } from "bun:ffi";
 import { CredentialError } from "../model/errors.js";
 import { numberOf, type Syscall } from "./constants.js";
 
@@ -21,7 +21,9 @@ const SYMBOLS = {
   getpwuid_r: { args: ["u32", "ptr", "ptr", "usize", "ptr"], returns: "i32" },
   getgrgid_r: { args: ["u32", "ptr", "ptr", "usize", "ptr"], returns: "i32" },
   getgrouplist: { args: ["ptr", "u32", "ptr", "ptr"], returns: "i32" },
-  setenv: { args: ["ptr", "ptr", "i32"], returns: "i32" },
+  getenv: { args: ["ptr"], returns: "ptr" },
+  strdup: { args: ["ptr"], returns: "ptr" },
+  calloc: { args: ["usize", "usize"], returns: "ptr" },
   pthread_mutex_lock: { args: ["ptr"], returns: "i32" },
   pthread_mutex_unlock: { args: ["ptr"], returns: "i32" },
 } as const;
@@ -32,7 +34,7 @@ type Libc = Library<typeof SYMBOLS>["symbols"];
 export type Argument = number | NodeJS.TypedArray;
 
 let symbols: Libc | undefined;
-let errnoAddress: Pointer;
+let errnoCell: Int32Array;
 
 export function isSupported(): boolean {
   return process.platform === "linux" && (process.arch === "x64" || process.arch === "arm64");
@@ -50,10 +52,12 @@ function open(): Libc {
     // The name resolves on musl too.
     symbols = dlopen("libc.so.6", SYMBOLS).symbols;
   } catch (cause) {
-    const message = "Cannot open libc through bun:ffi. Use a dynamically linked Bun with FFI enabled.";
-    throw new CredentialError("ERR_UNSUPPORTED", message, { cause });
+    const advice = `${cause}`.includes("JIT")
+      ? "It needs the JIT, which is off. Allow the JIT (systemd: MemoryDenyWriteExecute=no), or start as the user."
+      : "Use a dynamically linked Bun with FFI enabled.";
+    throw new CredentialError("ERR_UNSUPPORTED", `Cannot open libc through bun:ffi. ${advice}`, { cause });
   }
-  errnoAddress = symbols.__errno_location() as Pointer;
+  errnoCell = new Int32Array(toArrayBuffer(symbols.__errno_location() as Pointer, 0, 4));
   return symbols;
 }
 
@@ -64,7 +68,11 @@ export function libc(): Libc {
 
 /** Read it straight after the call that failed. */
 export function errno(): number {
-  return read.i32(errnoAddress);
+  return errnoCell[0] as number;
+}
+
+export function clearErrno(): void {
+  errnoCell[0] = 0;
 }
 
 export function errnoName(number: number): `E${string}` {

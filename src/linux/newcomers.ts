@@ -4,6 +4,7 @@ import { checkThreads } from "./check.js";
 import { onOtherThreads } from "./every-thread.js";
 import { readFlags, writeFlags } from "./flags.js";
 import { loadHandler } from "./handler.js";
+import { markUnknown } from "./namespace.js";
 import { Tasks } from "./tasks.js";
 
 function putRight(tasks: Tasks, old: readonly number[]): void {
@@ -13,11 +14,13 @@ function putRight(tasks: Tasks, old: readonly number[]): void {
   const wanted = tasks.readCaller().state;
   const flags = readFlags();
   // These lead back from wherever the caller stood when a thread began.
+  // An unknown ID was never changed, and the kernel won't set one.
+  const { uid, gid, groups } = markUnknown(wanted);
   const calls = [
     capset({ ...wanted, effective: wanted.permitted }),
-    setGroups(wanted.groups),
-    setFsId("gid", wanted.gid.fs),
-    setFsId("uid", wanted.uid.fs),
+    setGroups(groups),
+    setFsId("gid", gid.fs),
+    setFsId("uid", uid.fs),
     capset(wanted),
   ];
   onOtherThreads(

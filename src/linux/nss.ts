@@ -1,7 +1,7 @@
-import { CString, type Pointer, ptr, read } from "bun:ffi";
+import { CString, type Pointer, ptr, read, toArrayBuffer } from "bun:ffi";
 import { CredentialError, quote } from "../model/errors.js";
 import { ENOENT, ERANGE, ESRCH } from "./constants.js";
-import { cString, errno, errnoName, libc } from "./libc.js";
+import { clearErrno, cString, errno, errnoName, libc } from "./libc.js";
 
 /** A frozen entry of the user database. */
 export type UserAccount = {
@@ -49,8 +49,16 @@ function lookup<T>(table: "pw" | "gr", key: string | number, decode: (entry: Poi
       strings = new Uint8Array(new ArrayBuffer(64 + size));
       const found = new Uint32Array(2);
       const rest = [strings, strings.subarray(64), size, found] as const;
-      const status =
-        typeof key === "string" ? libc()[byName](cString(key), ...rest) : libc()[byId](key, ...rest);
+      const name = typeof key === "string" && cString(key);
+      const call = (): number => {
+        const symbols = libc();
+        // Where a source is unavailable, glibc returns whatever errno held before.
+        clearErrno();
+        return name ? symbols[byName](name, ...rest) : symbols[byId](key as number, ...rest);
+      };
+      let status = call();
+      // The engine can set errno too, just before the call. A real failure repeats.
+      if (status !== 0 && status !== ERANGE) status = call();
       if (status === 0 && (found[0] || found[1])) return Object.freeze(decode(ptr(strings)));
       // With no account files at all, libc says ENOENT.
       if (status === 0 || status === ENOENT || status === ESRCH) return undefined;
@@ -63,14 +71,23 @@ function lookup<T>(table: "pw" | "gr", key: string | number, decode: (entry: Poi
   }
 }
 
+// A name that isn't UTF-8 doesn't survive decoding, so libc gets its own bytes back.
+const rawNames = new WeakMap<UserAccount, Uint8Array>();
+
 export function findUser(key: string | number): UserAccount | undefined {
-  return lookup("pw", key, (entry) => ({
-    name: text(entry, 0),
-    uid: read.u32(entry, 16),
-    gid: read.u32(entry, 20),
-    home: text(entry, 32),
-    shell: text(entry, 40),
-  }));
+  return lookup("pw", key, (entry) => {
+    const account = {
+      name: text(entry, 0),
+      uid: read.u32(entry, 16),
+      gid: read.u32(entry, 20),
+      home: text(entry, 32),
+      shell: text(entry, 40),
+    };
+    const name = read.ptr(entry, 0) as Pointer;
+    if (account.name.includes("\ufffd"))
+      rawNames.set(account, Uint8Array.of(...new Uint8Array(toArrayBuffer(name)), 0));
+    return account;
+  });
 }
 
 export function findGroup(key: string | number): GroupAccount | undefined {
@@ -83,11 +100,12 @@ export function findGroup(key: string | number): GroupAccount | undefined {
 }
 
 /** Every group of an account, its primary one included. */
-export function findMemberships({ name, gid }: UserAccount): number[] {
+export function findMemberships(account: UserAccount): number[] {
+  const { name, gid } = account;
   for (let size = 64; ; ) {
     const list = new Uint32Array(size);
     const count = Int32Array.of(size);
-    const status = libc().getgrouplist(cString(name), gid, list, count);
+    const status = libc().getgrouplist(rawNames.get(account) ?? cString(name), gid, list, count);
     const needed = count[0] as number;
     if (status !== -1) return [...list.subarray(0, needed)];
     if (needed <= size) throw lookupFailed("getgrouplist", name, errno());

@@ -1,8 +1,16 @@
 import { type Capability, maskOf } from "../model/capabilities.js";
-import type { State, ThreadState } from "../model/state.js";
+import {
+  holdsId,
+  type IdKind,
+  type IdSets,
+  type State,
+  type ThreadState,
+  UNKNOWN_ID,
+} from "../model/state.js";
 import type { Call } from "./calls.js";
 import { EINVAL, EPERM } from "./constants.js";
-import { findUnmapped, isSetgroupsDenied } from "./proc.js";
+import { asShown, findUnmapped, isAmbiguous, isSetgroupsDenied } from "./namespace.js";
+import { hasUnmappedUid } from "./self.js";
 
 /** Why the kernel refuses a call, and the cure. */
 export type Obstacle = { readonly errno: number; readonly advice: string };
@@ -18,6 +26,9 @@ function whyLacking(capability: Capability, { uid, permitted }: State): string {
   if (permitted & maskOf(capability)) {
     return `The process has put ${capability} aside. Call restoreUid(), or end the scope, first.${order}`;
   }
+  if (uid.effective === UNKNOWN_ID) {
+    return `The process lacks ${capability}, and this user namespace may not map its uid. Start it as the namespace's root.`;
+  }
   if (uid.effective === 0) {
     return `The process is root but lacks ${capability}. In Docker, add --cap-add ${capability.slice(4)}.`;
   }
@@ -27,23 +38,57 @@ function whyLacking(capability: Capability, { uid, permitted }: State): string {
   );
 }
 
-export function findObstacle(call: Call, state: State): Obstacle | undefined {
+function explainUnmapped(kind: IdKind, id: number): string {
+  return (
+    `This user namespace doesn't map ${kind} ${id}. ` +
+    `Use an ID in /proc/self/${kind}_map, or give the container a range in /etc/sub${kind}.`
+  );
+}
+
+// Keeping the groups is a cure only if the rest of the transition would then work.
+function explainSetgroups(state: State, end: State): string | undefined {
+  if (isSetgroupsDenied()) {
+    const denied =
+      "This user namespace denies setgroups, as a rootless container without subordinate IDs does.";
+    for (const kind of ["uid", "gid"] as const) {
+      const unmapped = findUnmapped(kind, Object.values(end[kind]));
+      if (unmapped !== undefined) return `${denied} ${explainUnmapped(kind, unmapped)}`;
+    }
+    return `${denied} Pass groups: "keep", or give the container a range in /etc/subgid.`;
+  }
+  const isUser =
+    end.uid.fs !== 0 && mayHoldId(state, "uid", end.uid.fs) && mayHoldId(state, "gid", end.gid.fs);
+  if (!isUser || state.permitted & maskOf("CAP_SETGID") || hasUnmappedUid()) return undefined;
+  return (
+    `The process already runs as uid ${asShown(end).uid.fs}, but can't change its groups without CAP_SETGID. ` +
+    'To become that user with the groups that it has, pass groups: "keep".'
+  );
+}
+
+/** Whether the thread holds `id`, or has an unknown ID that may be it. */
+export function mayHoldId(state: IdSets, kind: IdKind, id: number): boolean {
+  return holdsId(state[kind], id) || (isAmbiguous(kind, id) && holdsId(state[kind], UNKNOWN_ID));
+}
+
+/** Whether the kernel may allow `call` after all, because an unknown ID is the one that it asks for. */
+export function mayBeAllowed({ name, ids }: Call, state: State): boolean {
+  if (!ids || !name.startsWith("setres") || findUnmapped(...ids) !== undefined) return false;
+  return ids[1].every((id) => mayHoldId(state, ids[0], id));
+}
+
+/** Why the kernel would refuse `call` in `state`, on the way to `end`. */
+export function findObstacle(call: Call, state: State, end: State): Obstacle | undefined {
   const unmapped = call.ids && findUnmapped(...call.ids);
   const missing = lacking(call, state);
   // setgroups checks privilege first, and the others check the IDs first.
   const isSetgroups = call.name === "setgroups";
-  if (isSetgroups && isSetgroupsDenied()) {
-    const advice =
-      "This user namespace denies setgroups, as a rootless container without subordinate IDs does. " +
-      'Pass groups: "keep", or give the container a range in /etc/subgid.';
-    return { errno: EPERM, advice };
-  }
+  const aboutGroups = isSetgroups && explainSetgroups(state, end);
+  if (aboutGroups) return { errno: EPERM, advice: aboutGroups };
   if (call.ids && unmapped !== undefined && !(isSetgroups && missing)) {
-    const [kind] = call.ids;
-    const advice =
-      `This user namespace doesn't map ${kind} ${unmapped}. ` +
-      `Use an ID in /proc/self/${kind}_map, or give the container a range in /etc/sub${kind}.`;
-    return { errno: call.name.startsWith("setfs") ? EPERM : EINVAL, advice };
+    return {
+      errno: call.name.startsWith("setfs") ? EPERM : EINVAL,
+      advice: explainUnmapped(call.ids[0], unmapped),
+    };
   }
   const advice = missing ? whyLacking(missing, state) : call.forbidden?.(state);
   return advice ? { errno: EPERM, advice } : undefined;

@@ -25,24 +25,3 @@ export function readProcFile(path: string, directory = AT_FDCWD): string | undef
     libc().close(fd);
   }
 }
-
-const settings: Record<string, string | undefined> = {};
-
-// A user namespace's settings are written once, and a process with threads can't enter another.
-function namespaceSetting(name: string): string | undefined {
-  settings[name] ||= readProcFile(`/proc/self/${name}`);
-  return settings[name];
-}
-
-export function isSetgroupsDenied(): boolean {
-  return namespaceSetting("setgroups") === "deny\n";
-}
-
-/** The first of `ids` that the process's user namespace doesn't map. */
-export function findUnmapped(kind: "uid" | "gid", ids: readonly number[]): number | undefined {
-  const map = namespaceSetting(kind === "uid" ? "uid_map" : "gid_map");
-  // Without the file there are no user namespaces. A range of this length holds every ID.
-  if (map === undefined || map.endsWith(" 4294967295\n")) return undefined;
-  const ranges = map.split("\n").map((line) => line.trim().split(/ +/).map(Number));
-  return ids.find((id) => !ranges.some(([first = 0, , count = 0]) => id >= first && id < first + count));
-}

@@ -4,6 +4,7 @@ import { mismatch } from "./check.js";
 import { EPERM } from "./constants.js";
 import type { RawCall } from "./every-thread.js";
 import { refusal, syscall } from "./libc.js";
+import { asShown, markUnknown } from "./namespace.js";
 import { capget, readFsId, readIds, readSecurebits } from "./self.js";
 
 /** The threads that a transition is meant for. */
@@ -29,7 +30,7 @@ export function runOnCaller({ name, raw }: Call): RawCall {
 /** The calling thread alone. Its steps leave the sets that are slow to read as they are, so it leaves them out. */
 export const callingThread: Reach = {
   read() {
-    const { uid, gid, groups } = readIds();
+    const { uid, gid, groups } = markUnknown(readIds());
     const { effective, permitted, inheritable } = capget();
     const securebits = readSecurebits();
     return {
@@ -48,7 +49,7 @@ export const callingThread: Reach = {
   prepare() {},
   run: runOnCaller,
   verify(state) {
-    const problem = difference(this.read(), state);
+    const problem = difference(asShown(this.read()), asShown(state));
     if (problem) throw mismatch("the calling thread", problem);
   },
 };

@@ -1,33 +1,106 @@
 // Reads the calling thread by system calls alone, so all of this works without /proc.
-import { ascending, type CapabilitySets, type IdKind, type IdSets, type Ids } from "../model/state.js";
+import { maskOf } from "../model/capabilities.js";
+import { CredentialError } from "../model/errors.js";
+import {
+  ascending,
+  type CapabilitySets,
+  holdsId,
+  type IdKind,
+  type IdSets,
+  type Ids,
+  UNKNOWN_ID,
+} from "../model/state.js";
 import {
   CAPABILITY_VERSION,
+  EINVAL,
+  F_GETOWNER_UIDS,
+  F_SETOWN,
   NGROUPS_MAX,
   NO_ID,
+  O_CLOEXEC,
   PR_CAP_AMBIENT,
   PR_CAP_AMBIENT_IS_SET,
   PR_CAPBSET_READ,
   PR_GET_NO_NEW_PRIVS,
   PR_GET_SECUREBITS,
+  STAT_UID,
 } from "./constants.js";
-import { checked, libc, syscall, trySyscall } from "./libc.js";
+import { checked, errno, libc, syscall, trySyscall } from "./libc.js";
+import { markUnknown, overflowId } from "./namespace.js";
 
 const real = new Uint32Array(1);
 const effective = new Uint32Array(1);
 const saved = new Uint32Array(1);
 let groups = new Uint32Array(64);
 
-export function readFsId(kind: IdKind): number {
-  // An invalid ID changes nothing, and the call returns the current one.
-  return kind === "uid" ? libc().setfsuid(NO_ID) : libc().setfsgid(NO_ID);
+const stat = new Uint32Array(36);
+
+const SETUID = maskOf("CAP_SETUID");
+
+function answered(call: string, id: number): number {
+  if (id === NO_ID) throw new CredentialError("ERR_VERIFICATION_FAILED", `${call} gave no answer.`);
+  return id;
 }
 
-export function readKind(kind: IdKind): Ids {
+function withPipe<T>(body: (fd: number) => T): T {
+  const ends = Int32Array.of(-1, -1);
+  syscall("pipe2", ends, O_CLOEXEC);
+  try {
+    return body(ends[0] as number);
+  } finally {
+    for (const fd of ends) libc().close(fd);
+  }
+}
+
+/** For a thread that may call setfsuid. An invalid ID changes nothing, and the call returns the current one. */
+export function readFsId(kind: IdKind): number {
+  const id = kind === "uid" ? libc().setfsuid(NO_ID) : libc().setfsgid(NO_ID);
+  return id === NO_ID ? readFsIdFromPipe(kind) : id;
+}
+
+// A new pipe belongs to the filesystem IDs.
+function readFsIdFromPipe(kind: IdKind): number {
+  withPipe((fd) => syscall("fstat", fd, stat.fill(NO_ID)));
+  return answered("fstat", stat[kind === "uid" ? STAT_UID : STAT_UID + 1] as number);
+}
+
+export function readResIds(kind: IdKind): Omit<Ids, "fs"> {
   // So that a call that fills nothing in doesn't pass for the last one.
   real[0] = effective[0] = saved[0] = NO_ID;
   if (kind === "uid") checked("getresuid", libc().getresuid(real, effective, saved));
   else checked("getresgid", libc().getresgid(real, effective, saved));
-  return { real: real[0], effective: effective[0], saved: saved[0], fs: readFsId(kind) };
+  return {
+    real: answered(kind === "uid" ? "getresuid" : "getresgid", real[0]),
+    effective: effective[0],
+    saved: saved[0],
+  };
+}
+
+let permitted: bigint | undefined;
+// Set for good once a thread has one ID of that kind and no capability: it can never have another.
+const isFixed = { uid: false, gid: false };
+
+// systemd's ~@privileged filter kills a process that calls setfsuid, even to read.
+function readFourIds(kind: IdKind, euid?: number): Ids {
+  const { real, effective, saved } = readResIds(kind);
+  if (isFixed[kind]) return { real, effective, saved, fs: effective };
+  // Root seldom loses its capabilities and stays root, so it isn't asked each time.
+  if (permitted === undefined || (euid ?? effective) !== 0) permitted = capget().permitted;
+  const fs = permitted & SETUID ? readFsId(kind) : readFsIdFromPipe(kind);
+  isFixed[kind] = !permitted && real === fs && effective === fs && saved === fs;
+  return { real, effective, saved, fs };
+}
+
+/** Whether the real or effective uid is one that the user namespace doesn't map. It may be root's. */
+export function hasUnmappedUid(): boolean {
+  const ids = readResIds("uid");
+  if (ids.real !== overflowId("uid") && ids.effective !== overflowId("uid")) return false;
+  // This call alone gives -1 for such a uid, rather than the overflow ID.
+  const uids = Uint32Array.of(NO_ID, NO_ID);
+  const status = withPipe(
+    (fd) => trySyscall("fcntl", fd, F_SETOWN, process.pid) || trySyscall("fcntl", fd, F_GETOWNER_UIDS, uids),
+  );
+  return status === 0 ? uids.includes(NO_ID) : holdsId(markUnknown(readIds()).uid, UNKNOWN_ID);
 }
 
 function readGroups(): number[] {
@@ -43,7 +116,8 @@ function readGroups(): number[] {
 }
 
 export function readIds(): IdSets {
-  return { uid: readKind("uid"), gid: readKind("gid"), groups: readGroups() };
+  const uid = readFourIds("uid");
+  return { uid, gid: readFourIds("gid", uid.effective), groups: readGroups() };
 }
 
 export function readSecurebits(): number {
@@ -79,9 +153,10 @@ export function readCapabilities(): CapabilitySets {
   const probe = (...question: [number] | [number, number]): bigint => {
     let mask = 0n;
     for (let bit = 0; bit < 64; bit++) {
-      // Every kernel knows bit 0, so a failure there is real. Later ones mark the end of its list.
-      const answer = (bit ? trySyscall : syscall)("prctl", ...([...question, bit] as [number, number]));
-      if (answer === 1) mask |= 1n << BigInt(bit);
+      const answer = trySyscall("prctl", ...([...question, bit] as [number, number]));
+      // EINVAL marks the end of the kernel's list, which is never empty.
+      if (answer === -1 && bit > 0 && errno() === EINVAL) continue;
+      if (checked("prctl", answer) === 1) mask |= 1n << BigInt(bit);
     }
     return mask;
   };

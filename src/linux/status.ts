@@ -24,6 +24,19 @@ export function nameOf({ status }: Thread): string {
   return Buffer.from(status.slice("Name:\t".length, status.indexOf("\n")), "latin1").toString();
 }
 
+/** Whether the thread is in a wait that no signal interrupts: a disk, NFS or vfork. */
+export function isInKernel({ status }: Thread): boolean {
+  return field(status, "State").startsWith("D");
+}
+
+/** Whether a thread that has a signal waiting will take it, given time. */
+export function isOnlySlow(thread: Thread): boolean {
+  if (isInKernel(thread)) return true;
+  const mask = (name: string): bigint => BigInt(`0x${field(thread.status, name)}`);
+  // A signal wakes a sleeper, so one that sleeps on has blocked or lost it.
+  return !field(thread.status, "State").startsWith("S") && (mask("SigPnd") & ~mask("SigBlk")) !== 0n;
+}
+
 function parseIds(text: string): Ids {
   const ids = text.split("\t");
   return { real: Number(ids[0]), effective: Number(ids[1]), saved: Number(ids[2]), fs: Number(ids[3]) };

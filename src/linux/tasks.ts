@@ -1,11 +1,14 @@
 import { CredentialError, quote } from "../model/errors.js";
-import { AT_FDCWD, ENOENT, O_CLOEXEC, STAT_NLINK } from "./constants.js";
+import { AT_FDCWD, ENOENT, ESRCH, O_CLOEXEC, STAT_NLINK } from "./constants.js";
 import { cString, errno, libc, refusal, syscall, trySyscall } from "./libc.js";
 import { readProcFile } from "./proc.js";
 import { nameOf, noProc, parseStatus, type Thread } from "./status.js";
 
 /** How long a thread may take to answer, or to end. */
 export const PATIENCE_MS = 2000;
+
+/** How long it may take if it is seen to be only slow, as in an fsync or on NFS. */
+export const SLOW_THREAD_MS = 60_000;
 
 export const FOREIGN_ADVICE =
   "If it is an emulator's or io_uring's thread, dropPrivileges can pass it over with allowForeignThreads.";
@@ -14,8 +17,13 @@ const entries = new Uint8Array(8192);
 const stat = new Uint32Array(36);
 let lastList: readonly number[] = [];
 
-export function isAlive(tid: number): boolean {
+function isAlive(tid: number): boolean {
   return trySyscall("tgkill", process.pid, tid) === 0;
+}
+
+/** Not the opposite of `isAlive`: a call that a filter refuses shows neither. */
+export function hasEnded(tid: number): boolean {
+  return !isAlive(tid) && errno() === ESRCH;
 }
 
 export function restless(): CredentialError {

@@ -32,6 +32,24 @@ export type ThreadState = IdSets & CapabilitySets;
 /** What a transition starts from and aims at. A thread's securebits show only to itself. */
 export type State = ThreadState & { readonly securebits: number };
 
+/** Stands for an ID that the kernel won't show. It is (uid_t) -1, which the kernel takes as "no change". */
+export const UNKNOWN_ID = 0xffffffff;
+
+export function hasUnknownId({ uid, gid, groups }: IdSets): boolean {
+  const has = (ids: Ids): boolean => holdsId(ids, UNKNOWN_ID) || ids.fs === UNKNOWN_ID;
+  return has(uid) || has(gid) || groups.includes(UNKNOWN_ID);
+}
+
+/** What going from one state to the other would have to set to an unknown ID, which no call can do. */
+export function findUnsettable(from: IdSets, to: IdSets): "uid" | "gid" | "group" | undefined {
+  for (const kind of ["uid", "gid"] as const) {
+    for (const field of ["real", "effective", "saved", "fs"] as const) {
+      if (to[kind][field] === UNKNOWN_ID && from[kind][field] !== UNKNOWN_ID) return kind;
+    }
+  }
+  return to.groups.includes(UNKNOWN_ID) && !sameList(from.groups, to.groups) ? "group" : undefined;
+}
+
 export function allIds(id: number): Ids {
   return { real: id, effective: id, saved: id, fs: id };
 }

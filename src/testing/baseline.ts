@@ -6,7 +6,7 @@ import { memory } from "../transitions/memory.js";
 import { restore, unwind } from "../transitions/scope-stack.js";
 import { transition } from "../transitions/transition.js";
 import { enterHome } from "./home.js";
-import { checkCheckoutReadable, chooseOrdinary, mayBePrivileged } from "./ordinary.js";
+import { checkCheckoutReadable, checkOwner, chooseOrdinary, mayBePrivileged } from "./ordinary.js";
 
 // Under --isolate, a file that fails to load leaves the switch in place, and only the kernel remembers.
 function beforeSwitch(state: State): State {
@@ -29,6 +29,7 @@ export function enterBaseline(): void {
   const ordinary = chooseOrdinary();
   const target = (start: State): State => ordinary.target(beforeSwitch(start), false);
   const outcome = transition({ action: ordinary.action, target, scope: "enter", regain: true });
+  checkOwner(ordinary);
   checkCheckoutReadable(ordinary);
   const home = enterHome(ordinary.identity);
   shared.baseline = { ...outcome, start: beforeSwitch(outcome.start), home };
@@ -41,7 +42,8 @@ export function leaveBaseline(): void {
   // After a drop for good there is nothing to go back to.
   if (!baseline || !capget().permitted) return;
   unwind(0);
-  baseline.home.leave();
+  // The variables stay: no hook may ever find root's HOME there.
+  baseline.home.remove();
   shared.baseline = shared.ordinary = undefined;
   restore(baseline);
 }

@@ -4,8 +4,8 @@ import { isSupported } from "../linux/libc.js";
 import { CredentialError, checkKeys } from "../model/errors.js";
 import type { State } from "../model/state.js";
 import { memory } from "../transitions/memory.js";
-import { enterHome, swapEnvironment } from "./home.js";
-import { chooseOrdinary, currentState, mayBePrivileged } from "./ordinary.js";
+import { enterHome, lendStartUpVariables } from "./home.js";
+import { checkOwner, chooseOrdinary, currentState, mayBePrivileged } from "./ordinary.js";
 import { type Body, wrap } from "./wrap.js";
 
 /** Options of `unprivileged`. */
@@ -32,8 +32,17 @@ export function unprivileged<F extends Body>(body: F, options: UnprivilegedOptio
         setUp: () => () => {},
       };
     }
-    const { action, identity, target } = chooseOrdinary(options.user);
-    return { action, isOrdinary: true, target, setUp: () => enterHome(identity).leave };
+    const chosen = chooseOrdinary(options.user);
+    const { action, identity, target } = chosen;
+    const setUp = (): (() => void) => {
+      checkOwner(chosen);
+      const home = enterHome(identity);
+      return () => {
+        home.restoreVariables();
+        home.remove();
+      };
+    };
+    return { action, isOrdinary: true, target, setUp };
   });
 }
 
@@ -51,10 +60,6 @@ export function privileged<F extends Body>(body: F): F {
       const message = `Cannot ${action}: the process has no privilege to get back. Run the suite as root, or skip this test elsewhere.`;
       throw new CredentialError(isSupported() ? "EPERM" : "ERR_UNSUPPORTED", message);
     }
-    const setUp = (): (() => void) => {
-      const before = swapEnvironment(baseline?.home.before ?? {});
-      return () => swapEnvironment(before);
-    };
-    return { action, isOrdinary: false, target: (now) => start ?? now, setUp };
+    return { action, isOrdinary: false, target: (now) => start ?? now, setUp: lendStartUpVariables };
   });
 }

@@ -1,10 +1,11 @@
 // The rule: run as the owner of the working directory; where that is root, stay uid 0 with no capabilities.
-import { accessSync, constants, statSync } from "node:fs";
+import { accessSync, closeSync, constants, openSync, statSync } from "node:fs";
 import { type Identity, type Resolved, resolve, type User } from "../accounts/identity.js";
 import { lookupUser } from "../accounts/lookup.js";
-import { ORDINARY_SECUREBITS } from "../linux/constants.js";
+import { O_NOATIME, ORDINARY_SECUREBITS } from "../linux/constants.js";
 import { isSupported } from "../linux/libc.js";
-import { capget, readCapabilities, readIds, readSecurebits } from "../linux/self.js";
+import { isAmbiguous, markUnknown } from "../linux/namespace.js";
+import { capget, hasUnmappedUid, readCapabilities, readIds, readSecurebits } from "../linux/self.js";
 import { maskOf } from "../model/capabilities.js";
 import { CredentialError, quote } from "../model/errors.js";
 import { holdsId, type State } from "../model/state.js";
@@ -14,16 +15,18 @@ import { asUser, isPowerless, withoutCapabilities } from "../transitions/targets
 export type Ordinary = {
   readonly action: string;
   readonly identity: Resolved | undefined;
+  /** The identity is that of the working directory's owner. */
+  readonly isOwner: boolean;
   target(start: State, isNested: boolean): State;
 };
 
 export function currentState(): State {
-  return { ...readIds(), ...readCapabilities(), securebits: readSecurebits() };
+  return { ...markUnknown(readIds()), ...readCapabilities(), securebits: readSecurebits() };
 }
 
 /** Whether there is anything for the test helpers to do. */
 export function mayBePrivileged(): boolean {
-  return isSupported() && (holdsId(readIds().uid, 0) || capget().permitted !== 0n);
+  return isSupported() && (holdsId(readIds().uid, 0) || capget().permitted !== 0n || hasUnmappedUid());
 }
 
 function owner(): Resolved | undefined {
@@ -36,7 +39,7 @@ function owner(): Resolved | undefined {
 
 function named(user: User | Identity): Resolved | undefined {
   const identity = resolve(user, {});
-  const { uid, gid } = readIds();
+  const { uid, gid } = currentState();
   // Root stays as it is, groups and all: a rootless container couldn't set them.
   return identity.uid === 0 && uid.effective === 0 && identity.gid === gid.effective ? undefined : identity;
 }
@@ -48,12 +51,25 @@ export function chooseOrdinary(
   return {
     action: `run tests ${identity ? `as ${identity.label}` : "without capabilities"}`,
     identity,
+    isOwner: user === undefined,
     target(start, isNested) {
       const end = identity ? asUser(start, identity, isNested) : withoutCapabilities(start);
       const isDisarmedRoot = end.uid.effective === 0 && end.securebits !== start.securebits;
       return isDisarmedRoot ? { ...end, securebits: end.securebits | ORDINARY_SECUREBITS } : end;
     },
   };
+}
+
+/** Call it as the test user. An owner that the user namespace doesn't map reads as nobody. */
+export function checkOwner({ action, identity, isOwner }: Ordinary): void {
+  if (!isOwner || !identity || !isAmbiguous("uid", identity.uid)) return;
+  try {
+    // Only a file's owner may pass this flag.
+    closeSync(openSync(".", O_NOATIME));
+  } catch (cause) {
+    const message = `Cannot ${action}: this user namespace doesn't map the owner of ${quote(process.cwd())}. Name a user.`;
+    throw new CredentialError("EINVAL", message, { cause });
+  }
 }
 
 /** Otherwise the runner would fail to load the next test file, with no word of why. */

@@ -1,7 +1,8 @@
 // Makes a whole `bun test` run behave as it does for an ordinary user.
-import { afterAll, beforeAll, beforeEach } from "bun:test";
+import { beforeAll, beforeEach } from "bun:test";
 import { quote } from "../model/errors.js";
 import { enterBaseline, leaveBaseline } from "./baseline.js";
+import { hookRun } from "./hooks.js";
 import { mayBePrivileged } from "./ordinary.js";
 
 // An error from a preload or a hook can leave other tests to run, so stop outright.
@@ -22,13 +23,9 @@ function enterOrStop(): undefined {
 enterOrStop();
 
 if (mayBePrivileged()) {
-  // So that coverage and junit reports can be written.
-  afterAll(leaveBaseline);
+  // Privilege comes back at the very end, so that coverage and junit reports can be written.
+  hookRun(enterOrStop, leaveBaseline);
   // With --rerun-each or --no-isolate, files and tests still come after that, and not always after a beforeAll.
   beforeAll(enterOrStop);
   beforeEach(enterOrStop);
-  Bun.plugin({
-    name: "bun-privileges",
-    setup: (build) => void build.onResolve({ filter: /[._](test|spec)\.[cm]?[jt]sx?$/ }, enterOrStop),
-  });
 }

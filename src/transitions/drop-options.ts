@@ -16,7 +16,7 @@ export type DropOptions = GroupOptions & {
   readonly noNewPrivs?: boolean | undefined;
   /** A directory that becomes the root and the working directory. Takes CAP_SYS_CHROOT. */
   readonly chroot?: string | undefined;
-  /** Allow core dumps, and debuggers of the same user. Default: as the kernel leaves it, which is off. */
+  /** Allow core dumps, and debuggers of the same user. Default: false. */
   readonly dumpable?: boolean | undefined;
   /** Go on although an emulator's or io_uring's threads keep the old identity. Default: false. */
   readonly allowForeignThreads?: boolean | undefined;

@@ -24,13 +24,14 @@ function drop(user: User | Identity, options: DropOptions): Credentials {
   if (identity.uid === 0)
     throw invalid("user", user, "That is uid 0, so nothing would be dropped. Name another.");
   const action = `switch to ${identity.label}`;
-  if (memory().switches.length > 0) throw conflict(action, "a scope is open. End it before dropping.");
+  if (memory().switches.some(({ holds }) => holds.size > 0))
+    throw conflict(action, "a scope is open. End it before dropping.");
   const { chroot } = options;
   const jail = chroot === undefined ? undefined : attempt(action, () => new Jail(chroot));
   // Before a chroot puts the accounts out of reach.
   const environment = options.env === false ? {} : environmentOf(identity);
 
-  const { end } = transition({
+  const { shown } = transition({
     action,
     target: (start) => ({
       ...forGood(start, identity.uid, kept, options.inheritCapabilities ? kept : 0n),
@@ -41,12 +42,14 @@ function drop(user: User | Identity, options: DropOptions): Credentials {
     }),
     regain: true,
     jail,
-    dumpable: options.dumpable === undefined ? undefined : Number(options.dumpable),
+    // The kernel turns it off only if an ID changes, and not under fs.suid_dumpable.
+    dumpable: options.dumpable ? 1 : 0,
     allowForeignThreads: options.allowForeignThreads,
     prove: proveUidsGone,
   });
+  memory().switches.length = 0;
   setEnvironment(environment);
-  return new Credentials(end);
+  return new Credentials(shown);
 }
 
 /**

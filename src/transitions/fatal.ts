@@ -1,10 +1,14 @@
 // Under --hot, --watch or a catch-all handler, an uncaught error leaves a server listening, and still root.
-import { isSupported, trySyscall } from "../linux/libc.js";
+import { trySyscall } from "../linux/libc.js";
 import { memory } from "./memory.js";
 
 // Unlike process.exit, this ends every thread from a Worker too.
 function exitNow(): void {
-  if (isSupported()) trySyscall("exit_group", 1);
+  try {
+    trySyscall("exit_group", 1);
+  } catch {
+    // There is no libc to call, on another system or without the JIT.
+  }
   process.exit(1);
 }
 

@@ -1,4 +1,4 @@
-import { type GroupOptions, type Identity, resolve, type User } from "../accounts/identity.js";
+import { type GroupOptions, type Identity, type Resolved, resolve, type User } from "../accounts/identity.js";
 import { FS_CAPABILITIES, setFsId } from "../linux/calls.js";
 import { watchNewcomers } from "../linux/newcomers.js";
 import { type CredentialError, invalid } from "../model/errors.js";
@@ -24,7 +24,7 @@ function runSynchronous(body: () => unknown): unknown {
   throw asynchronous(body);
 }
 
-function borrowed(start: State, identity: Identity): State {
+function borrowed(start: State, identity: Resolved): State {
   const end = setFsId("uid", identity.uid).effect(start);
   const effective = identity.uid === 0 ? end.effective : end.effective & ~FS_CAPABILITIES;
   return { ...end, gid: { ...end.gid, fs: identity.gid }, groups: groupsFor(start, identity), effective };
@@ -47,14 +47,18 @@ export function withFilesystemUser<T>(
   checkMayChange(action);
   const state = memory();
   const key = keyOf(identity);
-  if (state.filesystemUser === key) return runSynchronous(body) as T;
+  const target = (start: State): State => borrowed(start, identity);
+  if (state.filesystemUser === key) {
+    // The outer body may have changed the IDs by other means, so this one is checked too.
+    transition({ action, target, regain: true, callerOnly: true });
+    return runSynchronous(body) as T;
+  }
   if (state.filesystemUser)
     throw conflict(action, "withFilesystemUser can't nest another identity. Call them in turn.");
   findShared(action, key);
 
   const putRight = attempt(action, watchNewcomers);
   const borrowAndRun = (): unknown => {
-    const target = (start: State): State => borrowed(start, identity);
     const outcome = transition({ action, target, scope: "enter", regain: true, callerOnly: true });
     state.filesystemUser = key;
     return runThenEnd(

@@ -1,6 +1,6 @@
-import { ORDINARY_SECUREBITS } from "../linux/constants.js";
+import { NOROOT, ORDINARY_SECUREBITS } from "../linux/constants.js";
 import { isSupported } from "../linux/libc.js";
-import { capget, readCapabilities, readKind, readSecurebits } from "../linux/self.js";
+import { capget, hasUnmappedUid, readCapabilities, readIds, readSecurebits } from "../linux/self.js";
 import { nameOf } from "../linux/status.js";
 import { withTasks } from "../linux/tasks.js";
 import { type Capabilities, toCapabilities } from "../model/capabilities.js";
@@ -42,9 +42,13 @@ export function isPrivileged(): boolean {
   if (!isSupported()) return process.getuid?.() === 0 || process.geteuid?.() === 0;
   try {
     const { effective, permitted } = capget();
-    if (!effective && (memory().ordinary || readSecurebits() === ORDINARY_SECUREBITS)) return false;
-    const uid = readKind("uid");
-    return permitted !== 0n || holdsId(uid, 0) || uid.fs === 0;
+    // A sandbox that sets the same bits locks them.
+    const isMarked = (): boolean =>
+      (readSecurebits() & (ORDINARY_SECUREBITS | (NOROOT << 1))) === ORDINARY_SECUREBITS;
+    if (!effective && (memory().ordinary || isMarked())) return false;
+    if (permitted !== 0n) return true;
+    const { uid } = readIds();
+    return holdsId(uid, 0) || uid.fs === 0 || hasUnmappedUid();
   } catch {
     // Then the caller tries to drop, and learns what is wrong.
     return true;

@@ -1,5 +1,4 @@
 import type { AsyncLocalStorage } from "node:async_hooks";
-import type { Variables } from "../linux/environment.js";
 import type { State } from "../model/state.js";
 import type { Hold, Switch } from "./scope-stack.js";
 import type { Outcome } from "./transition.js";
@@ -17,8 +16,8 @@ type Memory = {
   fsLowered?: { readonly euid: number; readonly mask: bigint } | undefined;
   /** The errors of `dropPrivileges`, which end the process if uncaught. */
   fatal?: WeakSet<object>;
-  /** The preload's switch, with the variables that it replaced. */
-  baseline?: (Outcome & { readonly home: { readonly before: Variables; leave(): void } }) | undefined;
+  /** The preload's switch, with the home that it made. */
+  baseline?: (Outcome & { readonly home: { remove(): void } }) | undefined;
   /** Set while the test helpers pass the process off as an ordinary user's. */
   ordinary?: boolean | undefined;
   /** Set by the test helpers, for scopes inside tests. */

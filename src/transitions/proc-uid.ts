@@ -3,15 +3,16 @@ import { type Group, type Identity, resolveUid, type User } from "../accounts/id
 import { resolveGid } from "../accounts/lookup.js";
 import { proveUidsGone } from "../linux/check.js";
 import { Credentials } from "../model/credentials.js";
-import { allIds, holdsId, type IdKind, type State, sameIds } from "../model/state.js";
+import { allIds, holdsId, type IdKind, type State, sameIds, UNKNOWN_ID } from "../model/state.js";
 import { memory } from "./memory.js";
 import { change, withIds } from "./setters.js";
 import { forGood } from "./targets.js";
-import { transition } from "./transition.js";
+import { noWayBack, transition } from "./transition.js";
 
 // A second drop to the same ID must not overwrite the way back.
 function forNow(start: State, kind: IdKind, id: number): State {
   const { effective, saved } = start[kind];
+  if (effective === UNKNOWN_ID) throw noWayBack(kind);
   return withIds(start, kind, { effective: id, saved: id === effective ? saved : effective });
 }
 
@@ -19,12 +20,12 @@ function forNow(start: State, kind: IdKind, id: number): State {
 export function dropUidPerm(user: User | Identity): Credentials {
   const uid = resolveUid(user);
   const action = `drop to uid ${uid} for good`;
-  const { end } = transition(
+  const { shown } = transition(
     uid === 0
       ? { action, regain: true, target: (start) => withIds(start, "uid", allIds(0)) }
-      : { action, regain: true, target: (start) => forGood(start, uid), prove: proveUidsGone },
+      : { action, regain: true, target: (start) => forGood(start, uid), dumpable: 0, prove: proveUidsGone },
   );
-  return new Credentials(end);
+  return new Credentials(shown);
 }
 
 /**
@@ -33,13 +34,13 @@ export function dropUidPerm(user: User | Identity): Credentials {
  */
 export function dropUidTemp(user: User | Identity): Credentials {
   const uid = resolveUid(user);
-  const { start, end } = transition({
+  const { start, end, shown } = transition({
     action: `drop to uid ${uid} for now`,
     target: (start) => ({ ...forNow(start, "uid", uid), ...(uid === 0 ? {} : { effective: 0n }) }),
   });
   if (start.uid.effective !== uid || start.effective !== end.effective)
     memory().temporaryDrop = { start, end };
-  return new Credentials(end);
+  return new Credentials(shown);
 }
 
 /** Makes the saved uid effective on every thread, with the capabilities from before `dropUidTemp`. */

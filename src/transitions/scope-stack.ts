@@ -1,7 +1,10 @@
 // Decides whether a scope nests, shares a switch or conflicts, and restores when the last holder leaves.
 import type { AsyncLocalStorage } from "node:async_hooks";
-import type { Identity } from "../accounts/identity.js";
-import type { State } from "../model/state.js";
+import type { Resolved } from "../accounts/identity.js";
+import { markUnknown } from "../linux/namespace.js";
+import { readIds } from "../linux/self.js";
+import type { CredentialError } from "../model/errors.js";
+import { type State, UNKNOWN_ID } from "../model/state.js";
 import { conflict } from "./failure.js";
 import { memory } from "./memory.js";
 import { checkMayChange, type Outcome, transition } from "./transition.js";
@@ -12,8 +15,10 @@ export type Switch = Outcome & { readonly key: string | symbol; readonly holds: 
 /** One open scope. `outer` is the scope in whose body it was opened. */
 export type Hold = { readonly switch: Switch; readonly outer: Hold | undefined };
 
-export function keyOf({ uid, gid, groups }: Identity): string {
-  return `${uid}:${gid}:${groups}`;
+export function keyOf({ uid, gid, groups, keepsGroups }: Resolved): string {
+  // Kept groups may include one that only reads as the gid that another scope asks for.
+  const hidden = keepsGroups && markUnknown(readIds()).groups.includes(UNKNOWN_ID);
+  return `${uid}:${gid}:${groups}${hidden ? ":kept" : ""}`;
 }
 
 function enclosingHolds(): Hold[] {
@@ -86,14 +91,23 @@ export function restore({ start, flags }: Outcome, callerOnly = false): void {
 export function unwind(depth: number): void {
   const ended = memory().switches.splice(depth);
   for (const { holds } of ended) holds.clear();
-  if (ended[0]) restore(ended[0]);
+  if (!ended[0]) return;
+  try {
+    restore(ended[0]);
+  } catch (error) {
+    // A thread was in the way, and may not be next time. Until then, the start must not be forgotten.
+    const { code, rolledBack } = error as CredentialError;
+    if (code === "ERR_VERIFICATION_FAILED" && rolledBack) memory().switches.push(ended[0]);
+    throw error;
+  }
 }
 
 export function leave(hold: Hold): void {
   const { switches, filesystemUser } = memory();
   if (filesystemUser)
     throw conflict("end the scope", "a withFilesystemUser body is running. End it afterwards.");
-  if (!hold.switch.holds.delete(hold)) return;
+  const isUnrestored = hold.switch.holds.size === 0 && switches.at(-1) === hold.switch;
+  if (!hold.switch.holds.delete(hold) && !isUnrestored) return;
   const depth = switches.findLastIndex(({ holds }) => holds.size > 0) + 1;
   // Restoring now would hand root to the inner scope's code. It happens when that scope ends.
   if (hold.switch.holds.size === 0 && switches.indexOf(hold.switch) < depth) {

@@ -2,6 +2,7 @@ import { type GroupOptions, type Identity, resolve, type User } from "../account
 import { libc } from "../linux/libc.js";
 import { Credentials } from "../model/credentials.js";
 import { kindOf, runThenEnd } from "./body.js";
+import { memory } from "./memory.js";
 import { enter, type Hold, keyOf, leave, runInside } from "./scope-stack.js";
 import { asUser, withoutCapabilities } from "./targets.js";
 
@@ -37,7 +38,7 @@ export function actAs(user: User | Identity, options: GroupOptions = {}): Scope 
   let failed: unknown;
   const restore = (): Credentials => {
     // A second call must not pass for a success.
-    if (failed && !hold.switch.holds.has(hold)) throw failed;
+    if (failed && !memory().switches.includes(hold.switch)) throw failed;
     try {
       leave(hold);
       failed = undefined;
@@ -47,7 +48,11 @@ export function actAs(user: User | Identity, options: GroupOptions = {}): Scope 
     }
     return Credentials.current();
   };
-  return Object.freeze({ credentials: new Credentials(hold.switch.end), restore, [Symbol.dispose]: restore });
+  return Object.freeze({
+    credentials: new Credentials(hold.switch.shown),
+    restore,
+    [Symbol.dispose]: restore,
+  });
 }
 
 /**
@@ -73,7 +78,7 @@ export function withUser(
   libc();
   kindOf(body);
   const hold = enterAs(user, options);
-  return runScope(hold, () => body(new Credentials(hold.switch.end)));
+  return runScope(hold, () => body(new Credentials(hold.switch.shown)));
 }
 
 /** Runs `body` with the same IDs but no capability in effect, on any thread or in any child, until it settles. */

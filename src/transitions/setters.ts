@@ -15,7 +15,7 @@ export type IdChanges<T> = { readonly real?: T; readonly effective?: T; readonly
 const FIELDS = ["real", "effective", "saved"] as const;
 
 export function change(action: string, target: (start: State) => State): Credentials {
-  return new Credentials(transition({ action, target }).end);
+  return new Credentials(transition({ action, target }).shown);
 }
 
 /** The state after setresuid or setresgid, by the kernel's rules. */

@@ -1,15 +1,18 @@
 // The states that more than one kind of transition aims at.
-import type { Identity } from "../accounts/identity.js";
+import type { Resolved } from "../accounts/identity.js";
 import { KEEP_CAPS, NO_SETUID_FIXUP, NOROOT } from "../linux/constants.js";
-import { isSetgroupsDenied } from "../linux/proc.js";
+import { asShown, isSetgroupsDenied } from "../linux/namespace.js";
+import { mayHoldId } from "../linux/obstacles.js";
 import { maskOf } from "../model/capabilities.js";
 import { CredentialError } from "../model/errors.js";
 import { allIds, holdsId, type State, sameList } from "../model/state.js";
 
 /** Where setgroups is not permitted, a list that differs only by the target's primary gid will do. */
-export function groupsFor(start: State, { gid, groups }: Identity): readonly number[] {
+export function groupsFor(start: State, { gid, groups, keepsGroups }: Resolved): readonly number[] {
+  if (keepsGroups && sameList(asShown(start).groups, groups)) return start.groups;
   const others = (list: readonly number[]): number[] => list.filter((group) => group !== gid);
-  const cannotSet = start.permitted & maskOf("CAP_SETGID") ? isSetgroupsDenied() : holdsId(start.gid, gid);
+  const cannotSet =
+    start.permitted & maskOf("CAP_SETGID") ? isSetgroupsDenied() : mayHoldId(start, "gid", gid);
   return cannotSet && sameList(others(start.groups), others(groups)) ? start.groups : groups;
 }
 
@@ -54,7 +57,7 @@ export function withoutCapabilities(state: State): State {
 }
 
 /** A scope's state. The real IDs change too, or a shell would go back to them. */
-export function asUser(start: State, identity: Identity, isNested: boolean): State {
+export function asUser(start: State, identity: Resolved, isNested: boolean): State {
   const wasRoot = holdsId(start.uid, 0);
   if (identity.uid === 0 && !wasRoot) {
     const message =

@@ -134,3 +134,38 @@ rootTest("an entry above the limit is a failed lookup", async () => {
   const error = await run(start, (p, w) => w.attempt(() => p.lookupGroup("huge")));
   expect(error).toMatchObject({ code: "ERR_LOOKUP_FAILED", message: expect.stringContaining("64 MiB") });
 });
+
+for (const [name, options] of [
+  ["a compat line", { passwd: "+::::::\n", group: "+:::\n", nsswitch: "passwd: compat\ngroup: compat\n" }],
+  ["a missing NSS module", { nsswitch: "passwd: files absent\ngroup: files absent\n" }],
+]) {
+  rootTest(`with ${name}, a lookup's answer doesn't depend on errno`, async () => {
+    const [answers, states] = await run(starts.accounts(options), (p, w) => {
+      const spoilers = [() => w.syscall("prctl", -1), () => w.attempt(() => w.fs.mkdirSync("/")), () => {}];
+      const lookups = [() => p.lookupUser(4321), () => p.lookupUser("ghost"), () => p.lookupGroup(4321)];
+      const answers = lookups.flatMap((lookup) => spoilers.map((spoil) => [spoil(), lookup() ?? "none"][1]));
+      spoilers[0]();
+      return [answers, p.dropPrivileges("4321:4321") && w.states()];
+    });
+    expect([answers, states]).toMatchObject([Array(9).fill("none"), [bare(4321)]]);
+  });
+}
+
+rootTest("an account with a Latin-1 name gets the groups that id gives", async () => {
+  const start = starts.accounts({
+    passwd: "rené:x:1500:1500::/:\n",
+    group: "staff:x:50:rené\n",
+    encoding: "latin1",
+  });
+  expect((await exec([...start, "id", "-G", "1500"])).stdout).toBe("1500 50\n");
+  expect(await run(start, drop, [1500])).toMatchObject([bare(1500, 1500, [50, 1500])]);
+});
+
+anyTest("a user made of unset variables asks whether they are set", async () => {
+  const messages = await run([], (p, w) =>
+    ["undefined:undefined", "undefined", "5:undefined"].map(
+      (user) => w.attempt(() => p.dropPrivileges(user)).message,
+    ),
+  );
+  expect(messages).toEqual(Array(3).fill(expect.stringContaining("are the variables set?")));
+});

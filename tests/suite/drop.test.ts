@@ -82,7 +82,7 @@ anyTest("asking for the state that the process is in needs no privilege", async 
       p.dropGidPerm(gid.real);
       p.dropUidTemp(uid.real);
       p.restoreUid();
-      if (uid.real !== 0) p.dropPrivileges(self);
+      if (uid.real !== 0) p.dropPrivileges(self, { dumpable: true });
     }),
   );
   expect(error).toEqual({ code: "ok" });
@@ -112,3 +112,26 @@ rootTest("a call that has nothing to change still checks every thread", async ()
   });
   expect(error).toMatchObject({ code: "ERR_VERIFICATION_FAILED", rolledBack: true });
 });
+
+rootTest("a drop that changes no ID still turns the dumpable flag off", async () => {
+  for (const drop of [(p) => p.dropPrivileges("1000:1000", { groups: "keep" }), (p) => p.dropUidPerm(1000)]) {
+    const body = `(p, w) => [w.flags().dumpable, (${drop})(p) && w.flags().dumpable, w.fs.statSync("/proc/self/environ").uid]`;
+    expect(await run(starts.user(), body)).toEqual([1, 0, 0]);
+  }
+});
+
+rootTest(
+  "new variables don't move the environment under a native reader",
+  async () => {
+    const body = async (p, w) => {
+      w.native().readEnvironment();
+      p.dropPrivileges("app");
+      return (await w.worker())(() => [process.env.USER, process.env.LOGNAME, process.env.PATH.length > 0]);
+    };
+    const [start, env] = [starts.accounts(), { USER: undefined, LOGNAME: undefined }];
+    for (let round = 0; round < Number(process.env.DROPS ?? 25); round++) {
+      expect(await run(start, body, null, { env })).toEqual(["app", "app", true]);
+    }
+  },
+  600_000,
+);

@@ -160,3 +160,13 @@ rootTest("withFilesystemUser refuses a promise, another identity, and transition
   expect(ran).toBe(false);
   expect(after).toEqual(before);
 });
+
+rootTest("a nested withFilesystemUser for the same user is verified too", async () => {
+  const fsuid = await run(starts.root, (p, w) =>
+    p.withFilesystemUser(
+      "5:5",
+      () => w.syscall("setfsuid", 0) && p.withFilesystemUser("5:5", () => w.caller().uid[3]),
+    ),
+  );
+  expect(fsuid).toBe(5);
+});

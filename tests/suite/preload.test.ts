@@ -87,7 +87,10 @@ for (const [owner, who] of [
 
   rootTest(`as ${who}, a rerun of the last file isn't root, whatever its name`, async () => {
     const source = `import { test, expect } from "bun:test";
-      test("bare", async () => expect(await Bun.file("/proc/self/status").text()).toMatch(/CapEff:\\t0+\\n/));`;
+      const atTop = await Bun.file("/proc/self/status").text();
+      test("bare", async () => {
+        for (const text of [atTop, await Bun.file("/proc/self/status").text()]) expect(text).toMatch(/CapEff:\\t0+\\n/);
+      });`;
     const result = await bunTest(starts.root, project("ordinary", { owner, files: { "last.ts": source } }), [
       "--rerun-each=2",
       "./last.ts",
@@ -184,4 +187,15 @@ rootTest("on another system, the preload and unprivileged change nothing", async
   };
   const result = await bunTest(starts.root, project("ordinary", { owner: "5:5", files }), ["same"]);
   expect(result).toMatchObject({ status: 0, pass: 1 });
+});
+
+rootTest("for an ordinary user, the preload makes no call that ~@privileged forbids", async () => {
+  const files = {
+    "bunfig.toml": '[test]\npreload = ["./filter.ts", "bun-privileges/preload"]\n',
+    "filter.ts": `(await import("${stage("support/kernel.ts")}")).forbidPrivilegedCalls();`,
+  };
+  const result = await bunTest(starts.user(), project("ordinary", { owner: "1000:1000", files }), ["who"], {
+    HOME: ".",
+  });
+  expect(result).toMatchObject(passes("1000:1000", 1));
 });

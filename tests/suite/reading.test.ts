@@ -161,3 +161,40 @@ anyTest("on another system, everything but isPrivileged throws ERR_UNSUPPORTED",
   const { stdout } = await exec([stage("bun"), script(body)]);
   expect(JSON.parse(stdout).result).toEqual([["ERR_UNSUPPORTED"], true, process.getuid() === 0]);
 });
+
+rootTest("without privilege, reading makes no call that systemd's ~@privileged forbids", async () => {
+  const read = (p, w) => {
+    w.forbidPrivilegedCalls();
+    return [
+      p.isPrivileged(),
+      w.flat(p.Credentials.current()),
+      w.ids.fsgid,
+      p.currentCapabilities().permitted.length,
+    ];
+  };
+  const ids = { uid: all(1000), gid: all(1000), groups: [] };
+  expect(await run(starts.user(), read)).toEqual([false, ids, 1000, 0]);
+  const ambient = [...starts.user(), "--inh-caps=+net_bind_service", "--ambient-caps=+net_bind_service"];
+  expect(await run(ambient, read)).toEqual([true, ids, 1000, 1]);
+});
+
+rootTest("a filesystem ID is read right without privilege, and behind a filter", async () => {
+  const bare = (p, w) => {
+    w.syscall("setresuid", 5, 5, 5);
+    w.syscall("setfsuid", 0);
+    w.syscall("capset", Uint32Array.of(0x20080522, 0), new Uint32Array(6));
+    return [p.Credentials.current().uid.fs, p.isPrivileged()];
+  };
+  const filtered = (p, w) => {
+    w.syscall("setfsuid", 7);
+    w.sabotage("setfsuid", 38);
+    return p.Credentials.current().uid.fs;
+  };
+  expect(await run(starts.noFixup, bare)).toEqual([0, true]);
+  expect(await run(starts.root, filtered)).toBe(7);
+});
+
+rootTest("a refused question about one capability is an error, not a no", async () => {
+  const body = (p, w) => w.sabotage("prctl", 1, { args: [23, 7] }) ?? w.attempt(p.currentCapabilities).code;
+  expect(await run(starts.root, body)).toBe("EPERM");
+});

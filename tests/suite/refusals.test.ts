@@ -1,5 +1,5 @@
 import { expect } from "bun:test";
-import { rootTest, run } from "../support/harness.ts";
+import { exec, rootTest, run } from "../support/harness.ts";
 import * as starts from "../support/starts.ts";
 
 const drop = (p) => p.dropPrivileges("2000:2000");
@@ -64,6 +64,19 @@ for (const { name, start, prepare = () => {}, call = drop, flags, message, ...ex
     start: starts.user(),
     code: "EPERM",
     message: /already runs as uid 1000.*Start it as root/,
+  },
+  {
+    name: "already that user, with a pod's fsGroup",
+    start: ["setpriv", "--reuid=2000", "--regid=2000", "--groups=3000"],
+    code: "EPERM",
+    message: /^(?!.*as root).*already runs as uid 2000.*groups: "keep"/,
+  },
+  {
+    name: "a rootless container that maps one ID",
+    start: ["setpriv", "--reuid=1000", "--regid=1000", "--groups=27", "unshare", "-Ur"],
+    call: (p) => p.dropPrivileges("2000:2000"),
+    code: "EPERM",
+    message: /^(?!.*"keep").*doesn't map/,
   },
   {
     name: "the gid after the uid",
@@ -260,4 +273,13 @@ rootTest("without /proc, reading works and a transition is refused", async () =>
     0,
     "CAP_CHOWN",
   ]);
+});
+
+rootTest("without the JIT, the error names it", async () => {
+  const source = 'require("bun-privileges").dropPrivileges("5:5")';
+  const result = await exec(["bun", "-e", source], { env: { BUN_JSC_useJIT: "0" } });
+  expect(result).toMatchObject({
+    status: 1,
+    stderr: expect.stringMatching(/needs the JIT.*MemoryDenyWriteExecute/),
+  });
 });

@@ -94,3 +94,40 @@ rootTest("it leaves errno alone on a thread whose call fails", async () => {
   });
   expect(seen).toMatchObject([{ code: "EACCES", rolledBack: true }, 0]);
 });
+
+for (const habit of ["slow", "slowAndMasked"]) {
+  rootTest(`a restore waits for a thread that is ${habit}`, async () => {
+    const body = (p, w, habit) => {
+      const before = w.states();
+      p.withUser("5:5", () => w.native()[habit]() && Bun.sleepSync(50));
+      return [before, w.states()];
+    };
+    const [before, after] = await run(starts.root, body, habit);
+    expect(after).toEqual(before);
+  });
+}
+
+rootTest("a restore that a thread stood in the way of can be tried again", async () => {
+  const seen = await run(starts.root, (p, w) => {
+    const [native, before, scope] = [w.native(), w.states(), p.actAs("5:5")];
+    native.deaf();
+    const { code } = w.attempt(scope.restore);
+    native.hear();
+    return { code, before, after: scope.restore() && w.states() };
+  });
+  expect(seen).toMatchObject({ code: "ERR_VERIFICATION_FAILED", after: seen.before });
+});
+
+rootTest("a filter on tgkill doesn't make threads look as if they had ended", async () => {
+  const states = await run(starts.root, (p, w) => w.sabotage("tgkill", 1) ?? (p.setFsUid(5) && w.states()));
+  expect(states).toMatchObject([{ uid: [0, 0, 0, 5] }]);
+});
+
+rootTest("one thread's securebits don't pass for those of all", async () => {
+  const error = await run(starts.root, async (p, w) => {
+    await w.worker();
+    w.syscall("prctl", 28, 5);
+    return w.attempt(() => p.withoutPrivileges(() => {}));
+  });
+  expect(error.message).toContain("securebits 0 instead of 5");
+});

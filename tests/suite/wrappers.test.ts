@@ -1,6 +1,7 @@
 import { expect } from "bun:test";
 import { rootTest } from "../support/harness.ts";
 import { bunTest, project } from "../support/project.ts";
+import { stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
 for (const owner of [undefined, "4321:77"]) {
@@ -60,4 +61,19 @@ for (const [name, start] of [
     expect(result).toMatchObject({ pass: 2, fail: 1, stdout: expect.not.stringContaining("the body ran") });
     expect(result.output).toContain("no privilege to get back");
   });
+}
+
+for (const securebits of [0x20, 0x100, 0xc]) {
+  rootTest(
+    `with securebits ${securebits} at the start, the preload's children aren't privileged`,
+    async () => {
+      const files = {
+        "bits.ts": `import { syscall } from "${stage("support/kernel.ts")}";
+        syscall("prctl", 28, ${securebits});
+        process.exit(Bun.spawnSync(process.argv.slice(2), { stdio: ["inherit", "inherit", "inherit"] }).exitCode);`,
+      };
+      const result = await bunTest(["bun", "bits.ts"], project("wrappers", { files }), ["server"]);
+      expect(result).toMatchObject({ status: 0, pass: 2 });
+    },
+  );
 }

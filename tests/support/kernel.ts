@@ -9,6 +9,7 @@ export const libc = dlopen("libc.so.6", {
   setgroups: { args: ["usize", "ptr"], returns: "i32" },
   setresuid: { args: ["u32", "u32", "u32"], returns: "i32" },
   pthread_create: { args: ["ptr", "ptr", "ptr", "ptr"], returns: "i32" },
+  getenv: { args: ["ptr"], returns: "ptr" },
   pthread_detach: { args: ["ptr"], returns: "i32" },
   pthread_sigmask: { args: ["i32", "ptr", "ptr"], returns: "i32" },
 }).symbols;
@@ -36,6 +37,9 @@ const NUMBERS = {
   setgroups: [116, 159],
   setresgid: [119, 149],
   setresuid: [117, 147],
+  setreuid: [113, 145],
+  setuid: [105, 146],
+  tgkill: [234, 131],
   unshare: [272, 97],
 };
 const number = (name) => NUMBERS[name][process.arch === "arm64" ? 1 : 0];
@@ -66,7 +70,7 @@ export function lowerEffective(bit) {
 
 /**
  * From now on the kernel answers `name` with `errno`, without running it. An errno of 0 reports success.
- * `args` narrows that to calls whose first arguments match, where null matches any.
+ * `args` narrows that to calls whose first arguments match, where null matches any. An errno of "kill" does that.
  */
 export function sabotage(name, errno, { args = [], everyThread = true } = {}) {
   const tests = [
@@ -80,10 +84,27 @@ export function sabotage(name, errno, { args = [], everyThread = true } = {}) {
       0x15 | ((2 * (tests.length - at) - 1) << 24),
       value,
     ]),
-    ...[0x06, 0x50000 | errno, 0x06, 0x7fff0000],
+    ...[0x06, errno === "kill" ? 0x80000000 : 0x50000 | errno, 0x06, 0x7fff0000],
   ]);
   const description = BigUint64Array.of(BigInt(program.length / 2), BigInt(ptr(program.buffer)));
   if (syscall("seccomp", 1, everyThread ? 1 : 0, description) !== 0) throw new Error("seccomp was refused");
+}
+
+/** The credential calls in systemd's `SystemCallFilter=~@privileged`, and setfsgid, now kill the process. */
+export function forbidPrivilegedCalls() {
+  syscall("prctl", 38, 1);
+  for (const name of [
+    "capset",
+    "chroot",
+    "setfsuid",
+    "setfsgid",
+    "setgroups",
+    "setresuid",
+    "setreuid",
+    "setuid",
+  ]) {
+    sabotage(name, "kill");
+  }
 }
 
 /** Starts an io_uring polling thread, which libc doesn't know. */
@@ -104,7 +125,7 @@ export function native() {
     flags: ["-nostdlib", "-nostdinc"],
     define: Object.fromEntries(Object.keys(NUMBERS).map((name) => [`SYS_${name}`, `${number(name)}`])),
     symbols: {
-      bind: { args: ["ptr", "ptr", "ptr", "ptr", "ptr"], returns: "void" },
+      bind: { args: Array(6).fill("ptr"), returns: "void" },
       ...Object.fromEntries(names.map(([name]) => [name, { args: [], returns: "i32" }])),
     },
   });
@@ -115,6 +136,7 @@ export function native() {
     libc.pthread_detach.ptr,
     libc.pthread_sigmask.ptr,
     __errno_location.ptr,
+    libc.getenv.ptr,
   );
   return symbols;
 }

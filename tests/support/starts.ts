@@ -51,13 +51,36 @@ export const inside = (namespaces, script) => [
 export const network = () => inside("-n", `${stage("bun")} ${stage("support/loopback.ts")}`);
 
 /** Private account files: root, app (2000, also in web and logs), web, logs, and any lines given. */
-export function accounts({ passwd = "", group = "", nsswitch = "passwd: files\ngroup: files\n" } = {}) {
+export function accounts({
+  passwd = "",
+  group = "",
+  nsswitch = "passwd: files\ngroup: files\n",
+  encoding = "utf8",
+} = {}) {
   const files = {
-    passwd: `root:x:0:0::/root:/bin/sh\napp:x:2000:2000::/home/app:/bin/sh\n${passwd}`,
-    group: `root:x:0:\napp:x:2000:\nweb:x:2001:app\nlogs:x:2002:other,app\n${group}`,
+    passwd: Buffer.from(`root:x:0:0::/root:/bin/sh\napp:x:2000:2000::/home/app:/bin/sh\n${passwd}`, encoding),
+    group: Buffer.from(`root:x:0:\napp:x:2000:\nweb:x:2001:app\nlogs:x:2002:other,app\n${group}`, encoding),
     "nsswitch.conf": nsswitch,
   };
   const path = folder(files);
   const mounts = Object.keys(files).map((name) => `mount --bind ${join(path, name)} /etc/${name}`);
   return inside("-m", mounts.join("\n"));
 }
+
+/** A user namespace with podman's map, which includes nobody. `outside` is the prefix of what enters it. */
+function mapped(outside, unshare = "") {
+  const script = `
+    fifo=$(mktemp -u -p ${folder()}); mkfifo -m 666 $fifo
+    ${outside.join(" ")} unshare -U ${unshare} sh -c 'read _ < $0; exec "$@"' $fifo "$@" &
+    exec 3> $fifo
+    for map in uid_map gid_map; do echo "0 100000 65536" > /proc/$!/$map; done
+    echo >&3; wait $!`;
+  return ["sh", "-ec", script, "sh"];
+}
+
+/** Root of such a namespace. */
+export const podman = () => mapped(user(100000));
+/** The same with the host's group 4242, as under `--group-add keep-groups`. */
+export const keepGroups = () => mapped([...user(100000).slice(0, 3), "--groups=4242"]);
+/** The host's root, which the namespace doesn't map. */
+export const hostRoot = (unshare = "--keep-caps") => mapped(["setpriv", "--groups=0"], unshare);

@@ -2,10 +2,11 @@
 static long (*syscall)(long, ...);
 static int (*create)(long *, void *, void *, void *), (*detach)(long), (*sigmask)(int, void *, void *);
 static int *(*errno_location)(void);
+static char *(*getenv)(const char *);
 static volatile int started, hearing, stopped, count, changes;
 
-void bind(void *a, void *b, void *c, void *d, void *e) {
-  syscall = a, create = b, detach = c, sigmask = d, errno_location = e;
+void bind(void *a, void *b, void *c, void *d, void *e, void *f) {
+  syscall = a, create = b, detach = c, sigmask = d, errno_location = e, getenv = f;
 }
 
 static void nap(long ns) { long time[2] = {0, ns}; syscall(SYS_nanosleep, time, 0L); }
@@ -66,3 +67,16 @@ static void errno_body(void) {
 }
 int spinOnErrno(void) { return start(errno_body); }
 int errnoChanges(void) { return changes; }
+
+static void getenv_body(void) { ready(); for (;;) getenv("NO_SUCH_VARIABLE"); }
+int readEnvironment(void) { return start(getenv_body); }
+
+// Waits four seconds in the kernel, where no signal reaches it. So does posix_spawn, with every signal blocked.
+static void vfork_for_long(void) {
+  if (syscall(SYS_clone, 0x4000L, 0L, 0L, 0L, 0L)) return;
+  for (int i = 0; i < 5; i++) nap(800000000);
+  syscall(SYS_exit, 0L);
+}
+static void slow_body(void) { ready(); vfork_for_long(); idle_body(); }
+int slow(void) { return start(slow_body); }
+int slowAndMasked(void) { hearing = 1; at_first = vfork_for_long; return deaf(); }
