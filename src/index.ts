@@ -1,20 +1,14 @@
-export {
-  type Group,
-  type GroupOptions,
-  type Identity,
-  resolveIdentity,
-  type User,
-} from "./accounts/identity.js";
+// The entry point bun-privileges.
+export { Credentials } from "./accounts/credentials.js";
+export { type Group, type GroupOptions, resolveIdentity, type User } from "./accounts/identity.js";
 export { lookupGroup, lookupUser } from "./accounts/lookup.js";
-export type { GroupAccount, UserAccount } from "./linux/nss.js";
+export type { GroupAccount, Identity, UserAccount } from "./model/accounts.js";
 export type { Capabilities, Capability } from "./model/capabilities.js";
-export { Credentials } from "./model/credentials.js";
 export { CredentialError, type ErrorCode } from "./model/errors.js";
 export type { Ids } from "./model/state.js";
-export { dropPrivileges } from "./transitions/drop.js";
-export type { DropOptions } from "./transitions/drop-options.js";
-export { withFilesystemUser } from "./transitions/filesystem.js";
-export { currentCapabilities, inspectThreads, isPrivileged, type ThreadInfo } from "./transitions/inspect.js";
+export { dropPrivileges } from "./operations/drop/drop.js";
+export type { DropOptions } from "./operations/drop/options.js";
+export { currentCapabilities, inspectThreads, isPrivileged, type ThreadInfo } from "./operations/inspect.js";
 export {
   dropGidPerm,
   dropGidTemp,
@@ -22,6 +16,7 @@ export {
   dropUidTemp,
   restoreGid,
   restoreUid,
-} from "./transitions/proc-uid.js";
-export { actAs, type Scope, withoutPrivileges, withUser } from "./transitions/scopes.js";
-export { setFsGid, setFsUid, setGroupIds, setGroups, setUserIds } from "./transitions/setters.js";
+} from "./operations/proc-uid.js";
+export { withFilesystemUser } from "./operations/scopes/filesystem.js";
+export { actAs, type Scope, withoutPrivileges, withUser } from "./operations/scopes/scopes.js";
+export { setFsGid, setFsUid, setGroupIds, setGroups, setUserIds } from "./operations/setters.js";

@@ -1,9 +1,8 @@
-import { NGROUPS_MAX } from "../linux/constants.js";
-import { libc } from "../linux/libc.js";
-import { findMemberships, type UserAccount } from "../linux/nss.js";
-import { readIds } from "../linux/self.js";
+// Turns a user such as "app:web" into an Identity.
+import type { Identity, Resolved } from "../model/accounts.js";
 import { checkKeys, invalid, quote } from "../model/errors.js";
 import { ascending } from "../model/state.js";
+import { system } from "../system/index.js";
 import { checkId, parseKey, requireUser, resolveGid } from "./lookup.js";
 
 /** A user as `docker run --user` takes one: `"app"`, `"app:web"`, `1000` or `"1000:1000"`. */
@@ -11,9 +10,6 @@ export type User = number | string;
 
 /** A group's name or ID. */
 export type Group = number | string;
-
-/** A user with all lookups done. Every function that takes a `User` takes this too. */
-export type Identity = { readonly uid: number; readonly gid: number; readonly groups: readonly number[] };
 
 /** Which groups go with a user. */
 export type GroupOptions = {
@@ -24,14 +20,6 @@ export type GroupOptions = {
 };
 
 export const GROUP_OPTIONS = ["group", "groups"];
-
-/** `account` is there if resolving had to look it up. `label` names the user in messages. */
-export type Resolved = Identity & {
-  readonly account: UserAccount | undefined;
-  readonly label: string;
-  /** The groups are the process's own, so an ID among them that the kernel hides is meant to stay. */
-  readonly keepsGroups: boolean;
-};
 
 // What `resolveIdentity` gave out is frozen, so it needs no second check.
 const checked = new WeakMap<Identity, Resolved>();
@@ -50,13 +38,14 @@ function splitUser(user: unknown): [user: number | string, group: string | undef
 export function resolveGroups(groups: unknown, toGid: (group: unknown) => number = resolveGid): number[] {
   if (!Array.isArray(groups)) throw invalid("list of groups", groups, "Pass an array.");
   const gids = ascending(new Set(Array.from(groups, (group) => toGid(group))));
-  if (gids.length <= NGROUPS_MAX) return gids;
-  throw invalid("number of groups", gids.length, `The kernel allows at most ${NGROUPS_MAX}.`);
+  const limit = system().accounts.maxGroups();
+  if (gids.length <= limit) return gids;
+  throw invalid("number of groups", gids.length, `The kernel allows at most ${limit}.`);
 }
 
 /** For calls that change only uids, where a group in the name would be silently ignored. */
 export function resolveUid(user: unknown): number {
-  libc();
+  system();
   if (isIdentity(user)) return checkId("uid", user.uid);
   const [key, group] = splitUser(user);
   if (group) throw invalid("user", user, "This call changes no group. Leave it out, or use dropPrivileges.");
@@ -64,7 +53,7 @@ export function resolveUid(user: unknown): number {
 }
 
 export function resolve(user: User | Identity, options: GroupOptions, allowed = GROUP_OPTIONS): Resolved {
-  libc();
+  system();
   checkKeys("option", options, allowed);
   const identity = isIdentity(user) ? user : undefined;
   const known =
@@ -86,11 +75,13 @@ export function resolve(user: User | Identity, options: GroupOptions, allowed = 
   const gid = checkId("gid", named ?? (identity ?? account)?.gid);
 
   let groups: readonly number[];
-  if (options.groups === "keep") groups = readIds().groups;
+  if (options.groups === "keep") groups = system().readIds().groups;
   else if (options.groups !== undefined) groups = resolveGroups(options.groups);
   else if (named !== undefined) groups = [named];
   else
-    groups = resolveGroups(account ? findMemberships(account) : identity?.groups, (id) => checkId("gid", id));
+    groups = resolveGroups(account ? system().accounts.findMemberships(account) : identity?.groups, (id) =>
+      checkId("gid", id),
+    );
 
   const name = account && (/^[\w.-]+$/.test(account.name) ? account.name : quote(account.name));
   const label = name ? `${name} (uid ${uid})` : `uid ${uid}`;

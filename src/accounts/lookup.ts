@@ -1,6 +1,8 @@
-import { libc } from "../linux/libc.js";
-import { findGroup, findUser, type GroupAccount, type UserAccount } from "../linux/nss.js";
+// Checks a name or ID, and finds its account.
+
+import type { GroupAccount, UserAccount } from "../model/accounts.js";
 import { CredentialError, invalid, quote } from "../model/errors.js";
+import { system } from "../system/index.js";
 
 // One more is (uid_t) -1, which the kernel reads as "no change".
 const MAX_ID = 4294967294;
@@ -13,8 +15,7 @@ export function checkId(what: string, value: unknown): number {
 
 /** An ID or a name. Digits alone are an ID, and white space around either is ignored. */
 export function parseKey(what: "user" | "group", value: unknown): number | string {
-  // On another system, that is the error to report.
-  libc();
+  system();
   if (typeof value === "number") return checkId(what, value);
   const text = typeof value === "string" ? value.trim() : "";
   if (text === "")
@@ -27,12 +28,12 @@ export function parseKey(what: "user" | "group", value: unknown): number | strin
 
 /** Finds an account through libc, so NSS sources count. Undefined if there is none; throws if the lookup fails. */
 export function lookupUser(nameOrUid: string | number): UserAccount | undefined {
-  return findUser(parseKey("user", nameOrUid));
+  return system().accounts.findUser(parseKey("user", nameOrUid));
 }
 
 /** Finds a group through libc, so NSS sources count. Undefined if there is none; throws if the lookup fails. */
 export function lookupGroup(nameOrGid: string | number): GroupAccount | undefined {
-  return findGroup(parseKey("group", nameOrGid));
+  return system().accounts.findGroup(parseKey("group", nameOrGid));
 }
 
 // What a template literal makes of a variable that isn't set.
@@ -43,7 +44,7 @@ function cureFor(name: string, usual: string): string {
 }
 
 export function requireUser(key: string | number): UserAccount {
-  const account = findUser(key);
+  const account = system().accounts.findUser(key);
   if (account) return account;
   const message =
     typeof key === "number"
@@ -55,7 +56,7 @@ export function requireUser(key: string | number): UserAccount {
 export function resolveGid(group: unknown): number {
   const key = parseKey("group", group);
   if (typeof key === "number") return key;
-  const found = findGroup(key);
+  const found = system().accounts.findGroup(key);
   if (found) return checkId(`gid of ${quote(key)}`, found.gid);
   const message = `No group is named ${quote(key)}. ${cureFor(key, "Create the group, or pass a numeric ID.")}`;
   throw new CredentialError("ERR_UNKNOWN_GROUP", message);

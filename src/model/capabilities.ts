@@ -1,4 +1,4 @@
-import type { CapabilitySets } from "./state.js";
+// The names of Linux's capabilities, and the bit masks that stand for them.
 
 // In the kernel's order: a name's index is its bit.
 const NAMES = [
@@ -64,6 +64,16 @@ export type Capabilities = {
   readonly noNewPrivs: boolean;
 };
 
+/** The same as bit masks. */
+export type CapabilitySets = {
+  readonly effective: bigint;
+  readonly permitted: bigint;
+  readonly inheritable: bigint;
+  readonly ambient: bigint;
+  readonly bounding: bigint;
+  readonly noNewPrivs: boolean;
+};
+
 export function isCapability(name: unknown): name is Capability {
   return NAMES.includes(name as Capability);
 }
@@ -92,3 +102,15 @@ export function toCapabilities(sets: CapabilitySets): Capabilities {
     noNewPrivs: sets.noNewPrivs,
   });
 }
+
+/** The capabilities that follow the filesystem uid. */
+export const FS_CAPABILITIES = maskOf(
+  "CAP_CHOWN",
+  "CAP_DAC_OVERRIDE",
+  "CAP_DAC_READ_SEARCH",
+  "CAP_FOWNER",
+  "CAP_FSETID",
+  "CAP_LINUX_IMMUTABLE",
+  "CAP_MKNOD",
+  "CAP_MAC_OVERRIDE",
+);

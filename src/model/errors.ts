@@ -1,4 +1,5 @@
-import type { Credentials } from "./credentials.js";
+// The one error class, and the forms of message that every part shares.
+import type { Snapshot } from "./state.js";
 
 /** The errno name where the kernel refused (`EPERM`, `EINVAL`, ...), else one of the library's own codes. */
 export type ErrorCode =
@@ -23,7 +24,7 @@ export class CredentialError extends Error {
   /** That call's error number, positive as in C. */
   declare readonly errno?: number;
   /** The calling thread's identity after a failed transition. */
-  declare readonly credentials?: Credentials;
+  declare readonly credentials?: Snapshot;
   /** Whether a failed transition left every thread as it found it. */
   declare readonly rolledBack?: boolean;
 
@@ -58,4 +59,27 @@ export function checkKeys(what: string, value: unknown, known: readonly string[]
   for (const key in value as object) {
     if (!known.includes(key)) throw invalid(what, key, `The known ones are: ${known.join(", ")}.`);
   }
+}
+
+export function errnoName(number: number): `E${string}` {
+  // Loaded here, since it would slow every start.
+  const util: typeof import("node:util") = require("node:util");
+  return (number > 0 ? util.getSystemErrorName(-number) : "EUNKNOWN") as `E${string}`;
+}
+
+export function refusal(syscall: string, number: number, verb = "failed", advice = ""): CredentialError {
+  const code = errnoName(number);
+  const message = `${syscall} ${verb} with ${code}. ${advice}`.trimEnd();
+  return new CredentialError(code, message, { syscall, errno: number });
+}
+
+export const SANDBOX_ADVICE =
+  "Check for a seccomp filter, a sandbox, or native code that changes credentials.";
+
+export function mismatch(thread: string, problem: string, advice = SANDBOX_ADVICE): CredentialError {
+  return new CredentialError("ERR_VERIFICATION_FAILED", `${thread} has ${problem}. ${advice}`);
+}
+
+export function unsupported(message: string, cause?: unknown): CredentialError {
+  return new CredentialError("ERR_UNSUPPORTED", message, cause === undefined ? {} : { cause });
 }

@@ -1,4 +1,5 @@
-import { namesOf } from "./capabilities.js";
+// A thread's IDs, groups and capabilities as plain values, and how two such states compare.
+import { type CapabilitySets, namesOf } from "./capabilities.js";
 
 /** The four user IDs, or the four group IDs, of a thread. */
 export type Ids = {
@@ -16,21 +17,11 @@ export type IdKind = "uid" | "gid";
 
 export type IdSets = { readonly uid: Ids; readonly gid: Ids; readonly groups: readonly number[] };
 
-/** Each set is a bit mask. */
-export type CapabilitySets = {
-  readonly effective: bigint;
-  readonly permitted: bigint;
-  readonly inheritable: bigint;
-  readonly ambient: bigint;
-  readonly bounding: bigint;
-  readonly noNewPrivs: boolean;
-};
+/** What `Credentials` has. Errors name it by this shape, as the class itself needs a system to read from. */
+export type Snapshot = IdSets & { equals(other: Snapshot): boolean; toString(): string };
 
-/** What can be seen of any thread. */
-export type ThreadState = IdSets & CapabilitySets;
-
-/** What a transition starts from and aims at. A thread's securebits show only to itself. */
-export type State = ThreadState & { readonly securebits: number };
+/** What a transition starts from and aims at. A system may add fields of its own, so copy one with `...`. */
+export type State = IdSets & CapabilitySets;
 
 /** Stands for an ID that the kernel won't show. It is (uid_t) -1, which the kernel takes as "no change". */
 export const UNKNOWN_ID = 0xffffffff;
@@ -59,6 +50,17 @@ export function holdsId(ids: Ids, id: number): boolean {
   return ids.real === id || ids.effective === id || ids.saved === id;
 }
 
+/** Where a scope came from, as far as its state tells. Its old groups are lost. */
+export function withSavedIds<S extends IdSets>(state: S): S {
+  const { uid, gid, groups } = state;
+  return {
+    ...state,
+    uid: allIds(uid.saved),
+    gid: allIds(gid.saved),
+    groups: uid.saved === uid.effective ? groups : [],
+  };
+}
+
 export function sameIds(a: Ids, b: Ids): boolean {
   return a.real === b.real && a.effective === b.effective && a.saved === b.saved && a.fs === b.fs;
 }
@@ -78,7 +80,7 @@ function brief(list: readonly (number | string)[]): string {
 }
 
 /** The first way in which `actual` isn't `wanted`, in words. */
-export function difference(actual: ThreadState, wanted: ThreadState): string | undefined {
+export function difference(actual: State, wanted: State): string | undefined {
   for (const kind of ["uid", "gid"] as const) {
     if (sameIds(actual[kind], wanted[kind])) continue;
     const [has, wants] = [actual, wanted].map(({ [kind]: i }) =>

@@ -1,24 +1,26 @@
 // Gives the test user HOME, USER and LOGNAME, and leaves alone any of them that the suite has set.
+
 import { accessSync, constants, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import type { Resolved } from "../accounts/identity.js";
 import { lookupUser } from "../accounts/lookup.js";
-import { getLibcVariable, setEnvironment, setLibcVariable, type Variables } from "../linux/environment.js";
+import type { Resolved } from "../model/accounts.js";
+import { setEnvironment, type Variables } from "../operations/environment.js";
+import { system } from "../system/index.js";
 
 const NAMES = ["HOME", "USER", "LOGNAME"];
 
 // Kept in libc's environment, which tests don't see and --isolate doesn't reset.
 function startUpValue(name: string): string {
   const key = `BUN_PRIVILEGES_OLD_${name}`;
-  const value = getLibcVariable(key) ?? getLibcVariable(name) ?? "";
-  setLibcVariable(key, value);
+  const value = system().getenv(key) ?? system().getenv(name) ?? "";
+  system().setenv(key, value);
   return value;
 }
 
 // We set both copies of a variable, whereas an assignment to process.env leaves libc's as it was.
 function isSetBySuite(name: string): boolean {
-  return ![startUpValue(name), getLibcVariable(name) ?? ""].includes(process.env[name] ?? "");
+  return ![startUpValue(name), system().getenv(name) ?? ""].includes(process.env[name] ?? "");
 }
 
 /** Sets those of `variables` that aren't the suite's. What it returns puts back those that still aren't. */
@@ -30,7 +32,7 @@ function lend(variables: Variables): () => void {
   return () => {
     for (const [name, value] of before) {
       if (process.env[name] === variables[name]) setEnvironment({ [name]: value });
-      else setLibcVariable(name, value ?? "");
+      else system().setenv(name, value ?? "");
     }
   };
 }

@@ -1,15 +1,13 @@
-// The rule: run as the owner of the working directory; where that is root, stay uid 0 with no capabilities.
-import { accessSync, closeSync, constants, openSync, statSync } from "node:fs";
-import { type Identity, type Resolved, resolve, type User } from "../accounts/identity.js";
+// Chooses who tests run as: the owner of the working directory, or where that is root, uid 0 with no capabilities.
+
+import { accessSync, constants, statSync } from "node:fs";
+import { resolve, type User } from "../accounts/identity.js";
 import { lookupUser } from "../accounts/lookup.js";
-import { O_NOATIME, ORDINARY_SECUREBITS } from "../linux/constants.js";
-import { isSupported } from "../linux/libc.js";
-import { isAmbiguous, markUnknown } from "../linux/namespace.js";
-import { capget, hasUnmappedUid, readCapabilities, readIds, readSecurebits } from "../linux/self.js";
-import { maskOf } from "../model/capabilities.js";
+import type { Identity, Resolved } from "../model/accounts.js";
 import { CredentialError, quote } from "../model/errors.js";
-import { holdsId, type State } from "../model/state.js";
-import { asUser, isPowerless, withoutCapabilities } from "../transitions/targets.js";
+import type { State } from "../model/state.js";
+import { asUser } from "../operations/scopes/scopes.js";
+import { findSystem, system } from "../system/index.js";
 
 /** Who tests run as. Without an `identity`, the IDs stay. */
 export type Ordinary = {
@@ -20,26 +18,20 @@ export type Ordinary = {
   target(start: State, isNested: boolean): State;
 };
 
-export function currentState(): State {
-  return { ...markUnknown(readIds()), ...readCapabilities(), securebits: readSecurebits() };
-}
-
 /** Whether there is anything for the test helpers to do. */
 export function mayBePrivileged(): boolean {
-  return isSupported() && (holdsId(readIds().uid, 0) || capget().permitted !== 0n || hasUnmappedUid());
+  return (findSystem()?.readPrivilege() ?? "none") !== "none";
 }
 
 function owner(): Resolved | undefined {
   const { uid, gid } = statSync(".");
-  const state = currentState();
-  // A process that can't switch, and has no root's powers to fear, stays who it is.
-  const stays = !(state.permitted & maskOf("CAP_SETUID")) && (isPowerless(state) || !holdsId(state.uid, 0));
-  return uid === 0 || stays ? undefined : resolve(uid, lookupUser(uid) ? {} : { group: gid });
+  if (uid === 0 || !system().rules.shouldSwitchUser(system().readState())) return undefined;
+  return resolve(uid, lookupUser(uid) ? {} : { group: gid });
 }
 
 function named(user: User | Identity): Resolved | undefined {
   const identity = resolve(user, {});
-  const { uid, gid } = currentState();
+  const { uid, gid } = system().readState();
   // Root stays as it is, groups and all: a rootless container couldn't set them.
   return identity.uid === 0 && uid.effective === 0 && identity.gid === gid.effective ? undefined : identity;
 }
@@ -53,23 +45,17 @@ export function chooseOrdinary(
     identity,
     isOwner: user === undefined,
     target(start, isNested) {
-      const end = identity ? asUser(start, identity, isNested) : withoutCapabilities(start);
-      const isDisarmedRoot = end.uid.effective === 0 && end.securebits !== start.securebits;
-      return isDisarmedRoot ? { ...end, securebits: end.securebits | ORDINARY_SECUREBITS } : end;
+      const { rules } = system();
+      return rules.forTests(start, identity && asUser(start, identity, isNested));
     },
   };
 }
 
 /** Call it as the test user. An owner that the user namespace doesn't map reads as nobody. */
 export function checkOwner({ action, identity, isOwner }: Ordinary): void {
-  if (!isOwner || !identity || !isAmbiguous("uid", identity.uid)) return;
-  try {
-    // Only a file's owner may pass this flag.
-    closeSync(openSync(".", O_NOATIME));
-  } catch (cause) {
-    const message = `Cannot ${action}: this user namespace doesn't map the owner of ${quote(process.cwd())}. Name a user.`;
-    throw new CredentialError("EINVAL", message, { cause });
-  }
+  if (!isOwner || !identity || !system().hidesOwner(".", identity.uid)) return;
+  const message = `Cannot ${action}: this user namespace doesn't map the owner of ${quote(process.cwd())}. Name a user.`;
+  throw new CredentialError("EINVAL", message);
 }
 
 /** Otherwise the runner would fail to load the next test file, with no word of why. */

@@ -1,4 +1,5 @@
 // Makes a whole `bun test` run behave as it does for an ordinary user.
+
 import { beforeAll, beforeEach } from "bun:test";
 import { quote } from "../model/errors.js";
 import { enterBaseline, leaveBaseline } from "./baseline.js";

@@ -1,10 +1,13 @@
+// Runs one test body inside a switch, whether it returns, throws, calls `done` or times out.
+
 import { onTestFinished } from "bun:test";
 import { CredentialError, invalid } from "../model/errors.js";
-import { difference, type State } from "../model/state.js";
-import { endAndThrow, isThenable, runThenEnd } from "../transitions/body.js";
-import { memory } from "../transitions/memory.js";
-import { enter, unwind } from "../transitions/scope-stack.js";
-import { currentState } from "./ordinary.js";
+import type { State } from "../model/state.js";
+import { ordinaryMode } from "../operations/inspect.js";
+import { endAndThrow, isThenable, runThenEnd } from "../operations/scopes/callback.js";
+import { enterScope, scopes, unwind } from "../operations/scopes/stack.js";
+import { system } from "../system/index.js";
+import { conditions } from "../transition/guards.js";
 
 /** What `test`, `test.each` and the hooks take. */
 export type Body = (...args: never[]) => unknown;
@@ -30,9 +33,8 @@ function isSerial(onEnd: () => void): boolean {
 }
 
 function changesNothing(scope: TestScope): boolean {
-  const now = currentState();
-  const wanted = scope.target(now, memory().switches.length > 0);
-  return !difference(now, wanted) && now.securebits === wanted.securebits;
+  const now = system().readState();
+  return Bun.deepEquals(now, scope.target(now, scopes().switches.length > 0));
 }
 
 // The runner adds `done` last, if the body has a parameter for it. Unlike a row's function, it is native.
@@ -43,15 +45,14 @@ function isDone(value: unknown): value is (error?: unknown) => void {
 }
 
 function runScoped(scope: TestScope, body: (args: unknown[]) => unknown, args: unknown[]): unknown {
-  const shared = memory();
-  const { ordinary } = shared;
-  const depth = shared.switches.length;
+  const wasOrdinary = ordinaryMode().isOn;
+  const depth = scopes().switches.length;
   let isOpen = false;
   let tearDown: (() => void) | undefined;
   const end = (): void => {
     if (!isOpen) return;
     isOpen = false;
-    shared.ordinary = ordinary;
+    ordinaryMode().isOn = wasOrdinary;
     const tidy = (): void => {
       // Scopes that the test left open end too.
       unwind(depth + 1);
@@ -67,16 +68,16 @@ function runScoped(scope: TestScope, body: (args: unknown[]) => unknown, args: u
     throw new CredentialError("ERR_SCOPE_CONFLICT", message);
   }
 
-  shared.allowForeignThreads = true;
-  enter(scope.action, Symbol(), scope.target);
+  conditions().allowForeignThreads = true;
+  enterScope(scope.action, Symbol(), scope.target);
   isOpen = true;
-  shared.ordinary = scope.isOrdinary;
+  ordinaryMode().isOn = scope.isOrdinary;
   const done = args.at(-1);
-  const run = (given: unknown[]): unknown => {
+  const start = (given: unknown[]): unknown => {
     tearDown = scope.setUp();
     return body(given);
   };
-  if (!isDone(done)) return runThenEnd(() => run(args), end);
+  if (!isDone(done)) return runThenEnd(() => start(args), end);
 
   const finish = (error?: unknown): void => {
     try {
@@ -87,7 +88,7 @@ function runScoped(scope: TestScope, body: (args: unknown[]) => unknown, args: u
     done(error);
   };
   try {
-    const result = run([...args.slice(0, -1), finish]);
+    const result = start([...args.slice(0, -1), finish]);
     return isThenable(result) ? runThenEnd(() => result, end) : result;
   } catch (error) {
     return endAndThrow(end, error);

@@ -1,0 +1,30 @@
+// Entries of the account databases, and a user with all lookups done.
+
+/** A frozen entry of the user database. */
+export type UserAccount = {
+  readonly name: string;
+  readonly uid: number;
+  /** The primary group. */
+  readonly gid: number;
+  readonly home: string;
+  readonly shell: string;
+};
+
+/** A frozen entry of the group database. */
+export type GroupAccount = {
+  readonly name: string;
+  readonly gid: number;
+  /** The users that the entry lists, which leaves out those who only have it as their primary group. */
+  readonly members: readonly string[];
+};
+
+/** A user with all lookups done. Every function that takes a `User` takes this too. */
+export type Identity = { readonly uid: number; readonly gid: number; readonly groups: readonly number[] };
+
+/** `account` is there if resolving had to look it up. `label` names the user in messages. */
+export type Resolved = Identity & {
+  readonly account: UserAccount | undefined;
+  readonly label: string;
+  /** The groups are the process's own, so an ID among them that the kernel hides is meant to stay. */
+  readonly keepsGroups: boolean;
+};

@@ -1,0 +1,28 @@
+// Chooses the system, once, on first use.
+
+import { unsupported } from "../model/errors.js";
+import { linux } from "./linux/index.js";
+import type { System } from "./system.js";
+
+let chosen: System | undefined;
+
+function forPlatform(platform: string): System | undefined {
+  if (process.arch !== "x64" && process.arch !== "arm64") return undefined;
+  if (platform === "linux") return linux;
+  // Loaded here, so that Linux's start-up doesn't pay for it.
+  return platform === "freebsd" ? require("./freebsd/index.js").freebsd : undefined;
+}
+
+export function findSystem(): System | undefined {
+  chosen ??= forPlatform(process.platform);
+  return chosen;
+}
+
+/** Public calls ask for this first, because on another system that is the error to report. */
+export function system(): System {
+  const found = chosen ?? findSystem();
+  if (found) return found;
+  throw unsupported(
+    `bun-privileges needs Linux or FreeBSD on x64 or arm64, not ${process.platform} on ${process.arch}.`,
+  );
+}

@@ -1,0 +1,115 @@
+// Looks accounts up through libc, so that NSS sources count.
+
+import { type Pointer, ptr, read, toArrayBuffer } from "bun:ffi";
+import type { GroupAccount, UserAccount } from "../../model/accounts.js";
+import { CredentialError, errnoName, quote } from "../../model/errors.js";
+import type { Accounts } from "../system.js";
+import { clearErrno, cString, ENOENT, ERANGE, ESRCH, errno, type Libc, readString } from "./library.js";
+
+/** Byte offsets in `struct passwd`. The name and IDs, and all of `struct group`, are the same everywhere. */
+type PasswdLayout = { readonly home: number; readonly shell: number };
+
+const STRUCT_BYTES = 128;
+const MAX_ENTRY_BYTES = 64 * 1024 * 1024;
+
+function lookupFailed(syscall: string, key: string | number, number: number): CredentialError {
+  const advice =
+    number === ERANGE
+      ? "An entry is larger than the limit of 64 MiB. Use numeric IDs."
+      : "Check that /etc/passwd, /etc/group and the sources in /etc/nsswitch.conf can be read.";
+  const message = `Cannot look up ${quote(key)}: ${syscall} failed with ${errnoName(number)}. ${advice}`;
+  return new CredentialError("ERR_LOOKUP_FAILED", message, { syscall, errno: number });
+}
+
+function text(address: Pointer, offset: number): string {
+  return readString(read.ptr(address, offset)) ?? "";
+}
+
+// The entry points into this buffer. Held here, it can't be collected while the entry is read.
+let strings: Uint8Array | undefined;
+
+function lookup<T>(
+  libc: Libc,
+  table: "pw" | "gr",
+  key: string | number,
+  decode: (entry: Pointer) => T,
+): T | undefined {
+  const byName = `get${table}nam_r` as const;
+  const byId = table === "pw" ? "getpwuid_r" : "getgrgid_r";
+  try {
+    for (let size = 4096; ; size *= 4) {
+      // The struct comes first, then the strings.
+      strings = new Uint8Array(new ArrayBuffer(STRUCT_BYTES + size));
+      const found = new Uint32Array(2);
+      const rest = [strings, strings.subarray(STRUCT_BYTES), size, found] as const;
+      const name = typeof key === "string" && cString(key);
+      const call = (): number => {
+        // Where a source is unavailable, glibc returns whatever errno held before.
+        clearErrno();
+        return name ? libc[byName](name, ...rest) : libc[byId](key as number, ...rest);
+      };
+      let status = call();
+      // The engine can set errno too, just before the call. A real failure repeats.
+      if (status !== 0 && status !== ERANGE) status = call();
+      if (status === 0 && (found[0] || found[1])) return Object.freeze(decode(ptr(strings)));
+      // With no account files at all, libc says ENOENT.
+      if (status === 0 || status === ENOENT || status === ESRCH) return undefined;
+      if (status !== ERANGE || size >= MAX_ENTRY_BYTES) {
+        throw lookupFailed(typeof key === "string" ? byName : byId, key, status);
+      }
+    }
+  } finally {
+    strings = undefined;
+  }
+}
+
+// A name that isn't UTF-8 doesn't survive decoding, so libc gets its own bytes back.
+const rawNames = new WeakMap<UserAccount, Uint8Array>();
+
+function findUser(libc: Libc, layout: PasswdLayout, key: string | number): UserAccount | undefined {
+  return lookup(libc, "pw", key, (entry) => {
+    const account = {
+      name: text(entry, 0),
+      uid: read.u32(entry, 16),
+      gid: read.u32(entry, 20),
+      home: text(entry, layout.home),
+      shell: text(entry, layout.shell),
+    };
+    const name = read.ptr(entry, 0) as Pointer;
+    if (account.name.includes("\ufffd"))
+      rawNames.set(account, Uint8Array.of(...new Uint8Array(toArrayBuffer(name)), 0));
+    return account;
+  });
+}
+
+function findGroup(libc: Libc, key: string | number): GroupAccount | undefined {
+  return lookup(libc, "gr", key, (entry) => {
+    const list = read.ptr(entry, 24) as Pointer;
+    const members: string[] = [];
+    for (let offset = 0; list && read.ptr(list, offset); offset += 8) members.push(text(list, offset));
+    return { name: text(entry, 0), gid: read.u32(entry, 16), members: Object.freeze(members) };
+  });
+}
+
+function findMemberships(libc: Libc, account: UserAccount): number[] {
+  const { name, gid } = account;
+  for (let size = 64; ; ) {
+    const list = new Uint32Array(size);
+    const count = Int32Array.of(size);
+    const status = libc.getgrouplist(rawNames.get(account) ?? cString(name), gid, list, count);
+    const needed = count[0] as number;
+    if (status !== -1) return [...list.subarray(0, needed)];
+    if (needed <= size) throw lookupFailed("getgrouplist", name, errno());
+    if (needed * 4 > MAX_ENTRY_BYTES) throw lookupFailed("getgrouplist", name, ERANGE);
+    size = needed;
+  }
+}
+
+export function libcAccounts(libc: () => Libc, layout: PasswdLayout, maxGroups: () => number): Accounts {
+  return {
+    findUser: (key) => findUser(libc(), layout, key),
+    findGroup: (key) => findGroup(libc(), key),
+    findMemberships: (account) => findMemberships(libc(), account),
+    maxGroups,
+  };
+}

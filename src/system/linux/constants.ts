@@ -1,0 +1,83 @@
+const SYSCALLS = {
+  capget: [125, 90],
+  capset: [126, 91],
+  chdir: [80, 49],
+  chroot: [161, 51],
+  exit_group: [231, 94],
+  fcntl: [72, 25],
+  fstat: [5, 80],
+  futex: [202, 98],
+  getdents64: [217, 61],
+  getppid: [110, 173],
+  gettid: [186, 178],
+  lseek: [8, 62],
+  memfd_create: [319, 279],
+  newfstatat: [262, 79],
+  pipe2: [293, 59],
+  prctl: [157, 167],
+  rt_sigaction: [13, 134],
+  rt_sigprocmask: [14, 135],
+  rt_tgsigqueueinfo: [297, 240],
+  setfsgid: [123, 152],
+  setfsuid: [122, 151],
+  setgroups: [116, 159],
+  setresgid: [119, 149],
+  setresuid: [117, 147],
+  tgkill: [234, 131],
+  write: [1, 64],
+} as const;
+
+export type Syscall = keyof typeof SYSCALLS;
+
+const ARCH = process.arch === "arm64" ? 1 : 0;
+
+export function numberOf(name: Syscall): number {
+  return SYSCALLS[name][ARCH];
+}
+
+/** Where `st_nlink` is in a `struct stat`, in 32-bit words. */
+export const STAT_NLINK = ARCH ? 5 : 4;
+
+/** The same for `st_uid`, which `st_gid` follows. */
+export const STAT_UID = ARCH ? 6 : 7;
+
+export const NGROUPS_MAX = 65536;
+
+/** -100, as the unsigned number that the bindings take. */
+export const AT_FDCWD = 0xffffff9c;
+export const O_NOATIME = 0x40000;
+export const O_CLOEXEC = 0x80000;
+export const F_SETOWN = 8;
+export const F_GETOWNER_UIDS = 17;
+
+// libc reserves these two signals, and lets no thread of its own block the second.
+export const CANCEL_SIGNAL = 32;
+export const LIBC_SIGNAL = 33;
+
+export const CAPABILITY_VERSION = 0x20080522;
+
+export const PR_SET_PDEATHSIG = 1;
+export const PR_GET_PDEATHSIG = 2;
+export const PR_GET_DUMPABLE = 3;
+export const PR_SET_DUMPABLE = 4;
+export const PR_SET_KEEPCAPS = 8;
+export const PR_CAPBSET_READ = 23;
+export const PR_CAPBSET_DROP = 24;
+export const PR_GET_SECUREBITS = 27;
+export const PR_SET_SECUREBITS = 28;
+export const PR_SET_NO_NEW_PRIVS = 38;
+export const PR_GET_NO_NEW_PRIVS = 39;
+export const PR_CAP_AMBIENT = 47;
+export const PR_CAP_AMBIENT_IS_SET = 1;
+export const PR_CAP_AMBIENT_RAISE = 2;
+export const PR_CAP_AMBIENT_CLEAR_ALL = 4;
+
+// The bit above each securebit locks it.
+export const NOROOT = 1;
+export const NO_SETUID_FIXUP = 4;
+export const KEEP_CAPS = 16;
+export const NO_AMBIENT_RAISE = 64;
+export const SECUREBIT_LOCKS = 0xaaaa;
+
+/** Set on a uid 0 that the test helpers have disarmed. The third bit is a mark that children inherit. */
+export const TEST_SECUREBITS = NOROOT | NO_SETUID_FIXUP | NO_AMBIENT_RAISE;

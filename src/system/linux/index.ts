@@ -1,0 +1,38 @@
+// Linux as a System.
+
+import { getResIds } from "../libc/getters.js";
+import { cString, readString } from "../libc/library.js";
+import { libcAccounts } from "../libc/lookups.js";
+import type { System } from "../system.js";
+import { NGROUPS_MAX } from "./constants.js";
+import { setenv } from "./environ.js";
+import { libc, trySyscall } from "./libc.js";
+import { readCapabilities, readIds, readState } from "./proc/getters.js";
+import { hidesOwner } from "./proc/namespace.js";
+import { readPrivilege } from "./proc/privilege.js";
+import { nameOf } from "./proc/status.js";
+import { withTasks } from "./proc/tasks.js";
+import { linuxRules } from "./rules/targets.js";
+import { openSession } from "./session.js";
+import { watchNewThreads } from "./threads/new-threads.js";
+
+export const linux: System = {
+  accounts: libcAccounts(libc, { home: 32, shell: 40 }, () => NGROUPS_MAX),
+  rules: linuxRules,
+  require() {},
+  readResIds: (kind) => getResIds(libc(), kind),
+  readIds,
+  readCapabilities,
+  readState,
+  readPrivilege,
+  readThreads: () =>
+    withTasks((tasks) => tasks.snapshot())
+      .map((thread) => ({ tid: thread.tid, name: nameOf(thread), state: thread.state }))
+      .reverse(),
+  hidesOwner,
+  open: openSession,
+  watchNewThreads,
+  getenv: (name) => readString(libc().getenv(cString(name))),
+  setenv,
+  exit: (status) => trySyscall("exit_group", status),
+};

@@ -1,0 +1,40 @@
+// Checks every thread against what it should be.
+
+import { mismatch, SANDBOX_ADVICE } from "../../../model/errors.js";
+import { identify, type Jail, outsideJail } from "../../libc/jail.js";
+import { cString, ENOENT, ESRCH } from "../../libc/library.js";
+import { trySyscall } from "../libc.js";
+import { isInKernel, type Thread } from "./status.js";
+import { FOREIGN_ADVICE, SLOW_THREAD_MS, type Tasks, TIMEOUT_MS } from "./tasks.js";
+
+/** Throws unless there is an instant at which `problem` finds nothing on any thread. */
+export function checkThreads(tasks: Tasks, problem: (thread: Thread) => string | undefined): void {
+  let since: number | undefined;
+  for (;;) {
+    const strays = tasks.snapshot().filter(problem);
+    const stray = strays.at(-1);
+    if (!stray) return;
+    const caller = strays.find(({ tid }) => tid === tasks.caller);
+    if (caller) throw mismatch("the calling thread", `${problem(caller)}`);
+    since ??= performance.now();
+    if (performance.now() - since > (strays.every(isInKernel) ? SLOW_THREAD_MS : TIMEOUT_MS)) {
+      throw mismatch(tasks.describe(stray.tid), `${problem(stray)}`, `${SANDBOX_ADVICE} ${FOREIGN_ADVICE}`);
+    }
+    // libc passes over a thread that is ending, so give it time to go.
+    Bun.sleepSync(1);
+  }
+}
+
+/** Threads share their root and working directory, unless one has called unshare. */
+export function checkJailed(tasks: Tasks, jail: Jail): void {
+  checkThreads(tasks, ({ tid }) => {
+    for (const link of ["root", "cwd"]) {
+      const found = identify((into) => trySyscall("newfstatat", tasks.fd, cString(`${tid}/${link}`), into));
+      if (found === jail.identity) continue;
+      // It has ended, but may have left a successor outside, so the threads are listed again.
+      if (found === ENOENT || found === ESRCH) return `an unknown ${link}`;
+      throw outsideJail(`${link} of ${tasks.describe(tid)}`);
+    }
+    return undefined;
+  });
+}

@@ -1,0 +1,29 @@
+// Reads /proc through libc, because loading node:fs would slow every start.
+
+import { checked, cString, ENOENT, ESRCH, errno } from "../../libc/library.js";
+import { AT_FDCWD, O_CLOEXEC } from "../constants.js";
+import { libc } from "../libc.js";
+
+let buffer = Buffer.allocUnsafeSlow(4096);
+
+function isGone(result: number): boolean {
+  return result === -1 && (errno() === ENOENT || errno() === ESRCH);
+}
+
+/** A file's text, or undefined if it isn't there, as when its thread has ended. */
+export function readProcFile(path: string, directory = AT_FDCWD): string | undefined {
+  const fd = libc().openat(directory, cString(path), O_CLOEXEC);
+  if (isGone(fd)) return undefined;
+  checked("openat", fd);
+  try {
+    for (let length = 0; ; ) {
+      const count = libc().read(fd, length ? buffer.subarray(length) : buffer, buffer.length - length);
+      if (isGone(count)) return undefined;
+      length += checked("read", count);
+      if (count === 0) return buffer.toString("latin1", 0, length);
+      if (length === buffer.length) buffer = Buffer.concat([buffer], length * 4);
+    }
+  } finally {
+    libc().close(fd);
+  }
+}

@@ -1,0 +1,59 @@
+// Finds foreign threads: those that libc can't reach, such as an emulator's helper or an io_uring worker.
+// Their mark is that they keep libc's two reserved signals blocked, which libc's own threads do only in passing.
+import { CANCEL_SIGNAL } from "../constants.js";
+import { syscall } from "../libc.js";
+import { field, nameOf, type Thread } from "./status.js";
+import { type Tasks, TIMEOUT_MS } from "./tasks.js";
+
+const SIG_BLOCK = 0;
+const SIG_SETMASK = 2;
+
+const LOOK_MS = 10;
+// Under an emulator, a thread that is starting can sleep on a lock for many looks.
+const PASSING_MS = 250;
+
+// What the last search found, so that only the first has to wait.
+let known: ReadonlySet<number> = new Set();
+
+function blocked({ status }: Thread): bigint {
+  return BigInt(`0x${field(status, "SigBlk")}`);
+}
+
+// An emulator renumbers signals, so block one and see which bit /proc shows. Never LIBC_SIGNAL, which is
+// the next: a thread that the engine starts meanwhile would inherit the block, and be out of reach for good.
+function reservedBits(tasks: Tasks): bigint {
+  const before = blocked(tasks.readCaller());
+  const old = new BigUint64Array(1);
+  syscall("rt_sigprocmask", SIG_BLOCK, BigUint64Array.of(1n << BigInt(CANCEL_SIGNAL - 1)), old, 8);
+  try {
+    const bit = blocked(tasks.readCaller()) & ~before;
+    return bit | (bit << 1n);
+  } finally {
+    syscall("rt_sigprocmask", SIG_SETMASK, old, 0, 8);
+  }
+}
+
+// libc blocks every signal while it starts a thread (state R) or a child (state D).
+function isSettled(thread: Thread): boolean {
+  return field(thread.status, "State").startsWith("S") || nameOf(thread).startsWith("iou-");
+}
+
+/** The foreign threads now, and a test of whether one of them still is. The caller never counts. */
+export function findForeign(tasks: Tasks): { tids: Set<number>; includes(thread: Thread): boolean } {
+  const bits = reservedBits(tasks);
+  const blocksBoth = (thread: Thread): boolean =>
+    bits !== 0n && thread.tid !== tasks.caller && (blocked(thread) & bits) === bits;
+  const blocking = tasks.snapshot().filter(blocksBoth);
+  const tids = new Set(blocking.map(({ tid }) => tid).filter((tid) => known.has(tid)));
+  let suspects = blocking.filter(({ tid }) => !tids.has(tid));
+  // A foreign thread runs now and then too, so watch each until it unblocks them, ends or has settled.
+  for (let waited = 0; suspects.length > 0 && waited < TIMEOUT_MS; waited += LOOK_MS) {
+    Bun.sleepSync(LOOK_MS);
+    suspects = suspects.flatMap(({ tid }) => tasks.read(tid) ?? []).filter(blocksBoth);
+    if (waited < PASSING_MS) continue;
+    for (const { tid } of suspects.filter(isSettled)) tids.add(tid);
+    suspects = suspects.filter(({ tid }) => !tids.has(tid));
+  }
+  known = tids;
+  return { tids, includes: (thread) => tids.has(thread.tid) && blocksBoth(thread) };
+}

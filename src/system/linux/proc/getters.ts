@@ -1,0 +1,131 @@
+// Reads the calling thread by system calls, which need no /proc.
+
+import { type CapabilitySets, maskOf } from "../../../model/capabilities.js";
+import { holdsId, type IdKind, type IdSets, type Ids, UNKNOWN_ID } from "../../../model/state.js";
+import { checkAnswer, getGroups, getResIds } from "../../libc/getters.js";
+import { checked, EINVAL, errno } from "../../libc/library.js";
+import {
+  CAPABILITY_VERSION,
+  F_GETOWNER_UIDS,
+  F_SETOWN,
+  O_CLOEXEC,
+  PR_CAP_AMBIENT,
+  PR_CAP_AMBIENT_IS_SET,
+  PR_CAPBSET_READ,
+  PR_GET_NO_NEW_PRIVS,
+  PR_GET_SECUREBITS,
+  STAT_UID,
+} from "../constants.js";
+import { libc, syscall, trySyscall } from "../libc.js";
+import type { LinuxState } from "../rules/calls.js";
+import { markUnknown, overflowId } from "./namespace.js";
+
+const stat = new Uint32Array(36);
+
+const SETUID = maskOf("CAP_SETUID");
+
+function withPipe<T>(body: (fd: number) => T): T {
+  const ends = Int32Array.of(-1, -1);
+  syscall("pipe2", ends, O_CLOEXEC);
+  try {
+    return body(ends[0] as number);
+  } finally {
+    for (const fd of ends) libc().close(fd);
+  }
+}
+
+/** For a thread that may call setfsuid. An invalid ID changes nothing, and the call returns the current one. */
+export function readFsId(kind: IdKind): number {
+  const id = kind === "uid" ? libc().setfsuid(UNKNOWN_ID) : libc().setfsgid(UNKNOWN_ID);
+  return id === UNKNOWN_ID ? readFsIdFromPipe(kind) : id;
+}
+
+// A new pipe belongs to the filesystem IDs.
+function readFsIdFromPipe(kind: IdKind): number {
+  withPipe((fd) => syscall("fstat", fd, stat.fill(UNKNOWN_ID)));
+  return checkAnswer("fstat", stat[kind === "uid" ? STAT_UID : STAT_UID + 1] as number);
+}
+
+let permitted: bigint | undefined;
+// Set for good once a thread has one ID of that kind and no capability: it can never have another.
+const isFixed = { uid: false, gid: false };
+
+// systemd's ~@privileged filter kills a process that calls setfsuid, even to read.
+function readFourIds(kind: IdKind, euid?: number): Ids {
+  const { real, effective, saved } = getResIds(libc(), kind);
+  if (isFixed[kind]) return { real, effective, saved, fs: effective };
+  // Root seldom loses its capabilities and stays root, so it isn't asked each time.
+  if (permitted === undefined || (euid ?? effective) !== 0) permitted = capget().permitted;
+  const fs = permitted & SETUID ? readFsId(kind) : readFsIdFromPipe(kind);
+  isFixed[kind] = !permitted && real === fs && effective === fs && saved === fs;
+  return { real, effective, saved, fs };
+}
+
+/** Whether the real or effective uid is one that the user namespace doesn't map. It may be root's. */
+export function hasUnmappedUid(): boolean {
+  const ids = getResIds(libc(), "uid");
+  if (ids.real !== overflowId("uid") && ids.effective !== overflowId("uid")) return false;
+  // This call alone gives -1 for such a uid, rather than the overflow ID.
+  const uids = Uint32Array.of(UNKNOWN_ID, UNKNOWN_ID);
+  const status = withPipe(
+    (fd) => trySyscall("fcntl", fd, F_SETOWN, process.pid) || trySyscall("fcntl", fd, F_GETOWNER_UIDS, uids),
+  );
+  return status === 0 ? uids.includes(UNKNOWN_ID) : holdsId(markUnknown(readIds()).uid, UNKNOWN_ID);
+}
+
+export function readIds(): IdSets {
+  const uid = readFourIds("uid");
+  return { uid, gid: readFourIds("gid", uid.effective), groups: getGroups(libc()) };
+}
+
+export function readSecurebits(): number {
+  return syscall("prctl", PR_GET_SECUREBITS);
+}
+
+const header = new Uint32Array([CAPABILITY_VERSION, 0]);
+const words = new Uint32Array(6);
+
+/** Whether each of `tids` has the calling thread's effective, permitted and inheritable sets. */
+export function shareCapabilities(tids: readonly number[]): boolean {
+  capget();
+  const own = words.slice();
+  return tids.every((tid) => {
+    header[1] = tid;
+    return (
+      trySyscall("capget", header, words.fill(0xffffffff)) === 0 &&
+      own.every((word, at) => word === words[at])
+    );
+  });
+}
+
+/** The three sets that one call gives. */
+export function capget(): Pick<CapabilitySets, "effective" | "permitted" | "inheritable"> {
+  header[1] = 0;
+  syscall("capget", header, words.fill(0xffffffff));
+  const set = (low: number): bigint =>
+    BigInt(words[low] as number) | (BigInt(words[low + 3] as number) << 32n);
+  return { effective: set(0), permitted: set(1), inheritable: set(2) };
+}
+
+export function readCapabilities(): CapabilitySets {
+  const probe = (...question: [number] | [number, number]): bigint => {
+    let mask = 0n;
+    for (let bit = 0; bit < 64; bit++) {
+      const answer = trySyscall("prctl", ...([...question, bit] as [number, number]));
+      // EINVAL marks the end of the kernel's list, which is never empty.
+      if (answer === -1 && bit > 0 && errno() === EINVAL) continue;
+      if (checked("prctl", answer) === 1) mask |= 1n << BigInt(bit);
+    }
+    return mask;
+  };
+  return {
+    ...capget(),
+    ambient: probe(PR_CAP_AMBIENT, PR_CAP_AMBIENT_IS_SET),
+    bounding: probe(PR_CAPBSET_READ),
+    noNewPrivs: syscall("prctl", PR_GET_NO_NEW_PRIVS) === 1,
+  };
+}
+
+export function readState(): LinuxState {
+  return { ...markUnknown(readIds()), ...readCapabilities(), securebits: readSecurebits() };
+}

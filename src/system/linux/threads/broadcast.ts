@@ -1,0 +1,67 @@
+// Makes calls on the calling thread at once, and later repeats them on the others, all in one interruption.
+
+import { mismatch, refusal } from "../../../model/errors.js";
+import { difference } from "../../../model/state.js";
+import type { Tasks } from "../proc/tasks.js";
+import type { LinuxCall, RawCall } from "../rules/calls.js";
+import { runOnCaller } from "./calling-thread.js";
+import { onOtherThreads } from "./every-thread.js";
+import { loadHandler } from "./handler.js";
+
+export class Broadcast {
+  readonly #tasks: Tasks;
+  /** Not signalled: foreign threads, and those that never answered, so that a rollback doesn't wait for them. */
+  readonly #skip: Set<number>;
+  #pending: RawCall[] = [];
+  #isFirstRound = true;
+  #mustSucceed: readonly number[] = [];
+
+  constructor(tasks: Tasks, skip: Iterable<number>) {
+    this.#tasks = tasks;
+    this.#skip = new Set(skip);
+  }
+
+  /** Forgets the calls that the other threads have yet to make. */
+  reset(): void {
+    this.#pending = [];
+    this.#mustSucceed = [];
+  }
+
+  /** For unknown IDs, which read the same before and after: only a call's success shows that they are gone. */
+  requireSuccess(): void {
+    this.#mustSucceed = this.#tasks.list();
+  }
+
+  run(call: LinuxCall): void {
+    loadHandler();
+    this.#pending.push(runOnCaller(call));
+  }
+
+  flush(): void {
+    if (this.#pending.length === 0) return;
+    const tasks = this.#tasks;
+    // A thread that misses the first round is still as it was. One that misses a later round is not.
+    const onSilent = this.#isFirstRound ? (tid: number) => this.#skip.add(tid) : undefined;
+    this.#isFirstRound = false;
+    for (const [tid, { result, syscall }] of onOtherThreads(
+      tasks,
+      this.#pending.splice(0),
+      this.#skip,
+      onSilent,
+    )) {
+      // A thread that began with the new identity is refused too, and that does no harm.
+      const thread = result < 0 && tasks.read(tid);
+      if (thread && (this.#mustSucceed.includes(tid) || difference(thread.state, tasks.readCaller().state))) {
+        throw refusal(syscall, -result, `failed on ${tasks.describe(tid)}`);
+      }
+    }
+  }
+
+  /** Throws unless each other thread answers `wanted` to a prctl that reads what /proc doesn't show. */
+  expect(what: string, option: number, wanted: number): void {
+    for (const [tid, { result }] of onOtherThreads(this.#tasks, [["prctl", option]], this.#skip)) {
+      if (result !== wanted)
+        throw mismatch(this.#tasks.describe(tid), `${what} ${result} instead of ${wanted}`);
+    }
+  }
+}

@@ -1,0 +1,131 @@
+// Makes system calls on other threads, through the signal handler in every-thread.c.
+
+import { ptr } from "bun:ffi";
+import { CredentialError, refusal } from "../../../model/errors.js";
+import { checked, ESRCH, errno } from "../../libc/library.js";
+import { LIBC_SIGNAL, numberOf } from "../constants.js";
+import { type Argument, trySyscall } from "../libc.js";
+import { isOnlySlow } from "../proc/status.js";
+import {
+  FOREIGN_ADVICE,
+  hasEnded,
+  SLOW_THREAD_MS,
+  type Tasks,
+  TIMEOUT_MS,
+  unsettledThreads,
+} from "../proc/tasks.js";
+import type { RawCall } from "../rules/calls.js";
+import { loadHandler } from "./handler.js";
+
+/** `result` is minus the errno of the first call that failed, or else the last call's value. */
+export type Answer = { readonly result: number; readonly syscall: string };
+
+// `struct round`, in 64-bit words: a header, then a slot for each thread. The calls go after those.
+const HEADER = 5;
+const SLOT = 4;
+const CALL = 4;
+
+const SI_QUEUE = -1;
+const FUTEX_WAIT_PRIVATE = 128;
+const POLL = new BigInt64Array([0n, 5_000_000n]);
+const LINGER_NS = 20_000_000;
+const info = new Int32Array(32);
+
+// Asking for an array's buffer pins it.
+function word(argument: Argument = 0): bigint {
+  return BigInt(
+    typeof argument === "number" ? argument : argument.length && ptr(argument.buffer as ArrayBuffer),
+  );
+}
+
+function pack(tids: readonly number[], calls: readonly RawCall[], linger: number): BigInt64Array {
+  const callsAt = HEADER + SLOT * tids.length;
+  const round = new BigInt64Array(callsAt + CALL * calls.length);
+  round.set([0n, word(tids.length), word(linger), word(calls.length), word(round) + word(8 * callsAt)]);
+  for (const [slot, tid] of tids.entries()) round[HEADER + SLOT * slot] = word(tid);
+  for (const [index, [name, a, b, c]] of calls.entries()) {
+    round.set([word(numberOf(name)), word(a), word(b), word(c)], callsAt + CALL * index);
+  }
+  return round;
+}
+
+/** Signals `tids`, and waits until each has answered or ended, or none has for too long. */
+function ask(
+  tasks: Tasks,
+  tids: readonly number[],
+  calls: readonly RawCall[],
+  linger: number,
+): (Answer | undefined)[] {
+  const round = pack(tids, calls, linger);
+  const read = (slot: number, field: number): number => Number(round[HEADER + SLOT * slot + field]);
+  loadHandler().offer(round);
+  try {
+    for (const [slot, tid] of tids.entries()) {
+      info.set([LIBC_SIGNAL, 0, SI_QUEUE, 0, process.pid, 0, slot]);
+      const sent = trySyscall("rt_tgsigqueueinfo", process.pid, tid, LIBC_SIGNAL, info);
+      if (sent === -1 && errno() !== ESRCH) throw refusal("rt_tgsigqueueinfo", errno());
+    }
+    // The last answer ends the wait. A thread that ends instead is noticed at the next poll.
+    const isDue = (tid: number, slot: number): boolean => !read(slot, 1) && !hasEnded(tid);
+    const isSlow = (tid: number): boolean => {
+      const thread = tasks.read(tid);
+      return !thread || isOnlySlow(thread);
+    };
+    // A thread that is just taking the signal looks as if it blocked it. So all have to look slow only now and then.
+    for (let seen = -1, lastAnswer = 0, lastHope = 0; tids.some(isDue); ) {
+      const [answers, now] = [Number(round[0]), performance.now()];
+      if (answers !== seen) [seen, lastAnswer, lastHope] = [answers, now, now];
+      else if (now - lastHope > TIMEOUT_MS || now - lastAnswer > SLOW_THREAD_MS) break;
+      else if (now - lastHope > TIMEOUT_MS / 4 && tids.filter(isDue).every(isSlow)) lastHope = now;
+      if (answers < tids.length) trySyscall("futex", round, FUTEX_WAIT_PRIVATE, answers, POLL);
+    }
+  } finally {
+    // From here on no handler can touch the round, or what its arguments point to.
+    loadHandler().offer(null);
+  }
+  return tids.map((_, slot) =>
+    read(slot, 1) ? { result: read(slot, 2), syscall: `${calls[read(slot, 3)]?.[0]}` } : undefined,
+  );
+}
+
+/**
+ * Makes `calls` on every thread but the caller and `skip`, those that start meanwhile included. A thread runs
+ * none of its own code between them. If one doesn't answer, this throws, leaving the others changed.
+ */
+export function onOtherThreads(
+  tasks: Tasks,
+  calls: readonly RawCall[],
+  skip: ReadonlySet<number>,
+  onSilent?: (tid: number) => void,
+): Map<number, Answer> {
+  const answers = new Map<number, Answer>();
+  let deadline = Number.POSITIVE_INFINITY;
+  checked("rt_sigaction", loadHandler().install());
+  try {
+    for (let pass = 0; ; pass++) {
+      // Counted first: if the list then holds that many, all seen to earlier, there was no other thread.
+      const count = tasks.count();
+      const tids = tasks.list();
+      const due = tids.filter((tid) => tid !== tasks.caller && !skip.has(tid) && !answers.has(tid));
+      if (due.length === 0 && tids.length === count) return answers;
+      if (pass === 1) deadline = performance.now() + TIMEOUT_MS;
+      if (performance.now() > deadline) throw unsettledThreads();
+      // New threads wait in the handler for a moment, or they might start successors for ever.
+      const asked = performance.now();
+      for (const [slot, answer] of ask(tasks, due, calls, pass ? LINGER_NS : 0).entries()) {
+        if (answer) answers.set(due[slot] as number, answer);
+      }
+      // The wait for a slow thread is no sign that threads keep starting.
+      if (performance.now() - asked > TIMEOUT_MS / 4) deadline += performance.now() - asked;
+      const silent = due.filter((tid) => !answers.has(tid) && !hasEnded(tid));
+      if (silent[0] === undefined) continue;
+      if (onSilent) silent.forEach(onSilent);
+      const message =
+        `${tasks.describe(silent[0])} did not answer. It blocks the signal that libc reserves, ` +
+        `or has been stuck in the kernel for ${SLOW_THREAD_MS / 1000} s. ${FOREIGN_ADVICE}`;
+      throw new CredentialError("ERR_VERIFICATION_FAILED", message);
+    }
+  } finally {
+    loadHandler().uninstall();
+  }
+}

@@ -1,0 +1,64 @@
+// Compiles the signal handler in every-thread.c, and binds it to libc.
+
+import { cc, type Library, type Pointer } from "bun:ffi";
+import { unsupported } from "../../../model/errors.js";
+import { LIBC_SIGNAL, numberOf } from "../constants.js";
+import { libc, syscall } from "../libc.js";
+import source from "./every-thread.c" with { type: "text" };
+
+const SYMBOLS = {
+  bind: { args: ["ptr", "ptr", "ptr", "ptr"], returns: "void" },
+  install: { args: [], returns: "i32" },
+  offer: { args: ["ptr"], returns: "void" },
+  uninstall: { args: [], returns: "void" },
+} as const;
+
+type Handler = Library<typeof SYMBOLS>["symbols"];
+
+// Never closed: a thread may still be on its way out of the handler.
+let handler: Handler | undefined;
+
+function compile(): Handler {
+  // A memfd, because `cc` can't read a file inside a compiled binary, and there may be nowhere to write.
+  const fd = syscall("memfd_create", new Uint8Array(1), 1);
+  try {
+    const text = Buffer.from(source);
+    syscall("write", fd, text, text.length);
+    const define: Record<string, string> = { SIGNAL: `${LIBC_SIGNAL}` };
+    for (const name of ["futex", "gettid", "rt_sigaction"] as const)
+      define[`SYS_${name}`] = `${numberOf(name)}`;
+    const flags = ["-nostdlib", "-nostdinc"];
+    const { symbols } = cc({ source: `/proc/self/fd/${fd}`, flags, define, symbols: SYMBOLS });
+    const address = (name: keyof ReturnType<typeof libc>): Pointer => Reflect.get(libc()[name], "ptr");
+    symbols.bind(
+      address("syscall"),
+      address("__errno_location"),
+      address("pthread_mutex_lock"),
+      address("pthread_mutex_unlock"),
+    );
+    return symbols;
+  } finally {
+    libc().close(fd);
+  }
+}
+
+export function canLoadHandler(): boolean {
+  try {
+    return Boolean(loadHandler());
+  } catch {
+    return false;
+  }
+}
+
+/** Compiles every-thread.c, the first time that a transition needs it. */
+export function loadHandler(): Handler {
+  try {
+    handler ??= compile();
+    return handler;
+  } catch (cause) {
+    const message =
+      "this change has to be made on each thread, which takes `cc` from bun:ffi, and that isn't available. " +
+      "Run Bun without --no-ffi-cc and --no-addons, and allow memfd_create.";
+    throw unsupported(message, cause);
+  }
+}
