@@ -1,4 +1,5 @@
 // Entries of the account databases, and a user with all lookups done.
+import { type IdSets, sameList } from "./state.js";
 
 /** A frozen entry of the user database. */
 export type UserAccount = {
@@ -28,3 +29,9 @@ export type Resolved = Identity & {
   /** The groups are the process's own, so an ID among them that the kernel hides is meant to stay. */
   readonly keepsGroups: boolean;
 };
+
+/** Whether the groups are the user's, with or without the primary one. That will do where they can't be set. */
+export function hasGroupsOf(ids: IdSets, { gid, groups }: Identity): boolean {
+  const others = (list: readonly number[]): number[] => list.filter((group) => group !== gid);
+  return sameList(others(ids.groups), others(groups));
+}

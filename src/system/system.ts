@@ -61,8 +61,6 @@ export type Rules = {
   asShown(state: State): State;
   /** Whether the state has privilege in effect. */
   isEffective(state: State): boolean;
-  /** Whether it has privilege, in effect or not. */
-  canRegain(state: State): boolean;
   /** Whether the test helpers should switch to the checkout's owner, rather than keep the IDs. */
   shouldSwitchUser(state: State): boolean;
   /** The state that tests run in: `asUser`, or without one, `start` with as little privilege as its uid allows. */

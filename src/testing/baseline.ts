@@ -32,7 +32,7 @@ export function enterBaseline(): void {
 export function leaveBaseline(): void {
   const { baseline } = run();
   // After a drop for good there is nothing to go back to.
-  if (!baseline || !system().rules.canRegain(system().readState())) return;
+  if (!baseline || !mayBePrivileged()) return;
   unwind(0);
   // The variables stay: no hook may ever find root's HOME there.
   baseline.home.remove();

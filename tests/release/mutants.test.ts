@@ -41,6 +41,9 @@ const MUTANTS = [
     "snapshot().filter(({ tid }) => tid === tasks.caller).filter(problem)",
     "faults",
   ],
+  ["system/freebsd/session", "difference(readState(), state) ?? ", "", "../release/freebsd"],
+  ["system/freebsd/session", " ?? differenceByBun(state)", "", "../release/freebsd"],
+  ["system/freebsd/session", 'jail.identify(".") !== jail.identity', "false", "../release/freebsd"],
   [`${PROC}/check`, '["root", "cwd"]', '["root"]', "faults"],
   [`${PROC}/check`, '["root", "cwd"]', '["cwd"]', "options"],
   [

@@ -1,6 +1,6 @@
 // The states that transitions aim at, by Linux's rules.
 
-import type { Resolved } from "../../../model/accounts.js";
+import { hasGroupsOf, type Resolved } from "../../../model/accounts.js";
 import { maskOf } from "../../../model/capabilities.js";
 import { allIds, holdsId, sameList, withSavedIds } from "../../../model/state.js";
 import type { Rules } from "../../system.js";
@@ -9,13 +9,12 @@ import { asShown, isSetgroupsDenied } from "../proc/namespace.js";
 import { type LinuxState, setFsId, setIds } from "./calls.js";
 import { mayHoldId } from "./obstacles.js";
 
-/** Where setgroups is not permitted, a list that differs only by the target's primary gid will do. */
-function groupsFor(start: LinuxState, { gid, groups, keepsGroups }: Resolved): readonly number[] {
+function groupsFor(start: LinuxState, identity: Resolved): readonly number[] {
+  const { gid, groups, keepsGroups } = identity;
   if (keepsGroups && sameList(asShown(start).groups, groups)) return start.groups;
-  const others = (list: readonly number[]): number[] => list.filter((group) => group !== gid);
   const cannotSet =
     start.permitted & maskOf("CAP_SETGID") ? isSetgroupsDenied() : mayHoldId(start, "gid", gid);
-  return cannotSet && sameList(others(start.groups), others(groups)) ? start.groups : groups;
+  return cannotSet && hasGroupsOf(start, identity) ? start.groups : groups;
 }
 
 function permanentState(start: LinuxState, uid: number, kept = 0n, inherited = 0n): LinuxState {
@@ -80,7 +79,6 @@ export const linuxRules: Rules = {
   withoutPrivileges,
   asShown,
   isEffective: (state) => state.effective !== 0n,
-  canRegain: (state) => state.permitted !== 0n,
   // Root that can't switch, but has powers to fear, is told so by the attempt.
   shouldSwitchUser: (state: LinuxState) =>
     (state.permitted & maskOf("CAP_SETUID")) !== 0n || (holdsId(state.uid, 0) && !isPowerless(state)),

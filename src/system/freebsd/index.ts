@@ -1,0 +1,31 @@
+// FreeBSD 14 and 15 as a System.
+
+import { getResIds } from "../libc/getters.js";
+import { checked, cString, readString } from "../libc/library.js";
+import { libcAccounts } from "../libc/lookups.js";
+import type { System } from "../system.js";
+import { libc, maxGroups, readIds } from "./libc.js";
+import { freeBsdRules, lacks } from "./rules.js";
+import { openSession, readState } from "./session.js";
+
+export const freebsd: System = {
+  accounts: libcAccounts(libc, { home: 48, shell: 56 }, maxGroups),
+  rules: freeBsdRules,
+  require: lacks,
+  readResIds: (kind) => getResIds(libc(), kind),
+  readIds,
+  readCapabilities: () => lacks("capabilities"),
+  readState,
+  readPrivilege() {
+    const { real, effective, saved } = getResIds(libc(), "uid");
+    if (effective === 0) return "effective";
+    return real === 0 || saved === 0 ? "held" : "none";
+  },
+  readThreads: () => lacks("threads"),
+  hidesOwner: () => false,
+  open: openSession,
+  watchNewThreads: () => lacks("filesystem IDs"),
+  getenv: (name) => readString(libc().getenv(cString(name))),
+  setenv: (name, value) => checked("setenv", libc().setenv(cString(name), cString(value), 1)),
+  exit: (status) => libc()._exit(status),
+};

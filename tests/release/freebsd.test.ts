@@ -1,0 +1,239 @@
+// A simulation of FreeBSD: the library's own code, on the stand-in libc of support/freebsd.c. /proc is the witness.
+import { expect } from "bun:test";
+import { join } from "node:path";
+import { all, bare, exec, rootTest, run } from "../support/harness.ts";
+import { checkModel } from "../support/model.ts";
+import { bunTest, project } from "../support/project.ts";
+import { checkout, folder, stage } from "../support/stage.ts";
+import * as starts from "../support/starts.ts";
+
+// The filter catches a Linux-only call that went round the stand-in.
+const PRETEND = `
+  import { dlopen } from "bun:ffi";
+  import { sabotage } from "${stage("support/kernel.ts")}";
+  Object.defineProperty(process, "platform", { value: "freebsd" });
+  if (process.getuid() === 0) for (const name of ["capset", "setfsuid", "setfsgid"]) sabotage(name, "kill");
+  const { fault } = dlopen("libc.so.7", { fault: { args: ["ptr", "i32", "i64"] } }).symbols;
+  globalThis.fault = (name, errno, first = -1) => fault(Buffer.from(name + "\\0"), errno, first);`;
+
+for (const version of [14, 15]) {
+  const path = folder({ "pretend.ts": PRETEND });
+  const gcc = [
+    "gcc",
+    "-shared",
+    "-fPIC",
+    "-fno-builtin",
+    `-DVERSION=${version}`,
+    "-o",
+    join(path, "libc.so.7"),
+  ];
+  const built = Bun.spawnSync([...gcc, stage("support/freebsd.c")]);
+  if (!built.success) throw new Error(`${built.stderr}`);
+  const options = { flags: ["--preload", join(path, "pretend.ts")], env: { LD_LIBRARY_PATH: path } };
+  const simulate = (start, body, argument, env) =>
+    run(start, body, argument, { ...options, env: { ...options.env, ...env } });
+  const test = (name, body, timeout) => rootTest(`FreeBSD ${version}: ${name}`, body, timeout);
+
+  test("reading and lookups", async () => {
+    const seen = await simulate([...starts.accounts(), ...starts.extraGroups], (p, w) => [
+      w.flat(p.Credentials.current()),
+      p.isPrivileged(),
+      p.lookupUser("app"),
+      p.lookupGroup("logs").members,
+      p.resolveIdentity(2000).groups,
+      w.attempt(() => p.dropPrivileges("ghost")).code,
+    ]);
+    expect(seen).toEqual([
+      { uid: all(0), gid: all(0), groups: [0, 4, 27] },
+      true,
+      { name: "app", uid: 2000, gid: 2000, home: "/home/app", shell: "/bin/sh" },
+      ["other", "app"],
+      [2000, 2001, 2002],
+      "ERR_UNKNOWN_USER",
+    ]);
+  });
+
+  test("groups are the supplementary ones, up to the system's limit", async () => {
+    const seen = await simulate(starts.extraGroups, (p, w) => {
+      p.setGroupIds({ effective: 3 });
+      const many = (length) => Array.from({ length }, (_, at) => at + 10);
+      const lists = [[7, 8], [3], [], many(1023)].map((groups) => [
+        p.setGroups(groups).groups.length,
+        w.states(),
+      ]);
+      return [lists, w.attempt(() => p.setGroups(many(1024)))];
+    });
+    const gid = [0, 3, 0, 3];
+    expect(seen).toMatchObject([
+      [
+        [2, [{ gid, groups: [7, 8] }]],
+        [1, [{ gid, groups: [3] }]],
+        [0, [{ gid, groups: [] }]],
+        [1023, [{ gid }]],
+      ],
+      { code: "ERR_INVALID_ARGUMENT", message: expect.stringContaining("1023") },
+    ]);
+  });
+
+  test("a drop with its options, also from a temporary one, and again", async () => {
+    const body = (p, w) => {
+      p.dropUidTemp(7);
+      const drop = () => p.dropPrivileges("app", { noNewPrivs: true, keepCapabilities: [] });
+      return [w.flat(drop() && drop()), w.caller(), w.flags().dumpable, process.env.HOME, p.isPrivileged()];
+    };
+    const { uid, gid, groups } = bare(2000, 2000, [2000, 2001, 2002]);
+    const ids = { uid, gid, groups };
+    expect(await simulate(starts.accounts(), body)).toMatchObject([
+      ids,
+      { ...ids, prm: "0", nnp: true },
+      0,
+      "/home/app",
+      false,
+    ]);
+    const jailed = (p, w, chroot) =>
+      p.dropPrivileges("5:5", { chroot }) && [".", "/", ".."].map((path) => w.fs.readdirSync(path));
+    expect(await simulate(starts.root, jailed, folder({ inside: "" }))).toEqual(Array(3).fill(["inside"]));
+  });
+
+  test("scopes nest and restore, and the variables of ids work", async () => {
+    const seen = await simulate(starts.extraGroups, async (p, w) => {
+      const before = w.states();
+      const inside = await p.withUser("5:6", async () => [
+        p.withUser("7:8", () => w.states()),
+        w.states(),
+        w.child().uid,
+      ]);
+      p.actAs("5:5").restore();
+      const after = w.states();
+      w.ids.egid = 9;
+      return { before, inside, after, fsgid: w.ids.fsgid };
+    });
+    expect(seen).toMatchObject({
+      inside: [
+        [{ uid: [7, 7, 0, 7], groups: [8] }],
+        [{ uid: [5, 5, 0, 5], gid: [6, 6, 0, 6], groups: [6] }],
+        all(5),
+      ],
+      after: seen.before,
+      fsgid: 9,
+    });
+  });
+
+  test("an ordinary user is told the cause, and may ask for what holds", async () => {
+    const seen = await simulate(starts.user(), (p, w) => [
+      p.isPrivileged(),
+      ...["5:5", "1000:1000"].map((user) => w.attempt(() => p.dropPrivileges(user))),
+    ]);
+    expect(seen).toMatchObject([
+      false,
+      { code: "EPERM", rolledBack: true, message: expect.stringContaining("as root") },
+      { code: "ok" },
+    ]);
+  });
+
+  test("what FreeBSD lacks is refused before any change, with what to use instead", async () => {
+    const seen = await simulate(starts.root, (p, w) =>
+      [
+        () => p.setFsUid(5),
+        () => p.setFsGid(5),
+        () => p.withFilesystemUser("5:5", () => {}),
+        () => p.withoutPrivileges(() => {}),
+        () => p.withUser("0:0", () => {}),
+        p.currentCapabilities,
+        p.inspectThreads,
+        ...[
+          { keepCapabilities: ["CAP_CHOWN"] },
+          { inheritCapabilities: true },
+          { clearBoundingSet: true },
+          { dumpable: true },
+        ].map((options) => () => p.dropPrivileges("5:5", options)),
+      ].map(w.around),
+    );
+    for (const { error, before, after } of seen) {
+      expect(error).toMatchObject({
+        code: "ERR_UNSUPPORTED",
+        message: expect.stringMatching(/FreeBSD has no .*(use|Use|Set) /),
+      });
+      expect(after).toEqual(before);
+    }
+  });
+
+  const drop = (p) => p.dropPrivileges("5:5");
+  const scope = (p) => p.withUser("5:5", () => {});
+  const jail = (p, chroot) => p.dropPrivileges("5:5", { chroot });
+  for (const [call, name, first] of [
+    [drop, "setgroups", 1],
+    [drop, "setresgid", 5],
+    [drop, "setresuid", 5],
+    [(p) => p.dropPrivileges("5:5", { noNewPrivs: true }), "procctl", 19],
+    [(p) => p.setUserIds({ saved: 5 }), "setresuid", 0],
+    [scope, "setresuid", 5],
+    [scope, "setgroups", 0],
+    [scope, "setresgid", 0],
+    [jail, "chroot"],
+    [jail, "chdir"],
+  ]) {
+    for (const errno of [0, 13]) {
+      test(`${name}(${first}) ${errno ? "fails" : "does nothing"} in ${call}`, async () => {
+        const look = call === jail ? "(body) => ({ error: w.attempt(body) })" : "w.around";
+        const body = `(p, w, path) => { fault("${name}", ${errno}, ${first}); return (${look})(() => (${call})(p, path)); }`;
+        const { error, before, after } = await simulate(starts.root, body, folder());
+        expect(error.code).toBe(errno ? "EACCES" : "ERR_VERIFICATION_FAILED");
+        if (call === jail) expect(error.rolledBack).toBe(name === "chroot" && errno !== 0);
+        else expect(error.rolledBack).toBe(Bun.deepEquals(before.states, after.states));
+      });
+    }
+  }
+
+  test("a libc that lies is caught by Bun's getters, and a way back by trying it", async () => {
+    const body = (p, w, first) =>
+      fault("setresuid", 0, first) ?? w.attempt(() => p.dropPrivileges("5:5")).message;
+    expect(await simulate(starts.root, body, 5, { LIE: "5" })).toContain("process.getuid()");
+    expect(await simulate(starts.root, body, 0xffffffff)).toContain("way back to uid 0");
+  });
+
+  test(
+    "random transitions follow the model",
+    () => checkModel(starts.root, { ...options, hasFsIds: false }),
+    600_000,
+  );
+
+  test("the preload and wrappers switch to the owner, and otherwise do nothing", async () => {
+    const files = {
+      "bunfig.toml": `[test]\npreload = ["${options.flags[1]}", "bun-privileges/preload"]\n`,
+      "wrap.test.ts": `import { privileged, unprivileged } from "bun-privileges/test";
+        const uid = (expected) => () => expect(process.geteuid()).toBe(expected);
+        test("a", privileged(uid(0)));
+        test("b", unprivileged(uid(7), { user: "7:7" }));
+        test("c", unprivileged(uid(require("node:fs").statSync(".").uid)));`,
+    };
+    for (const flags of [[], ["--isolate"]]) {
+      const result = await bunTest(
+        starts.root,
+        project("ordinary", { owner: "4321:77", files }),
+        flags,
+        options.env,
+      );
+      expect(result).toMatchObject({ status: 0, pass: 41, output: expect.stringContaining("who: 4321:77") });
+    }
+    const result = await bunTest(starts.root, project("ordinary", { files }), ["wrap", "who"], options.env);
+    expect(result).toMatchObject({ status: 0, pass: 4, output: expect.stringContaining("who: 0:0") });
+  });
+
+  test("the portable tests", async () => {
+    const env = { ...options.env, PORTABLE_FLAGS: options.flags.join(" ") };
+    const result = await exec([...starts.root, "bun", "test", "./tests/suite/portable.test.ts"], {
+      cwd: checkout,
+      env,
+    });
+    expect(result).toMatchObject({ status: 0, output: expect.stringContaining(" 5 pass") });
+  });
+}
+
+rootTest("Linux never loads FreeBSD's code", async () => {
+  const body = (p) =>
+    p.dropPrivileges("5:5") && Object.keys(require.cache).filter((path) => path.includes("bun-privileges/"));
+  const loaded = await run(starts.root, body);
+  expect(loaded.length).toBeGreaterThan(0);
+  expect(loaded.filter((path) => path.includes("freebsd"))).toEqual([]);
+});
