@@ -1,7 +1,7 @@
 // Turns a user such as "app:web" into an Identity.
 import type { Identity, Resolved } from "../model/accounts.js";
 import { checkKeys, invalid, quote } from "../model/errors.js";
-import { ascending } from "../model/state.js";
+import { ascending, UNKNOWN_ID } from "../model/state.js";
 import { system } from "../system/index.js";
 import { checkId, parseKey, requireUser, resolveGid } from "./lookup.js";
 
@@ -85,7 +85,8 @@ export function resolve(user: User | Identity, options: GroupOptions, allowed = 
 
   const name = account && (/^[\w.-]+$/.test(account.name) ? account.name : quote(account.name));
   const label = name ? `${name} (uid ${uid})` : `uid ${uid}`;
-  return { uid, gid, groups, account, label, keepsGroups: options.groups === "keep" };
+  const keepsUnknownGroup = options.groups === "keep" && system().readState().groups.includes(UNKNOWN_ID);
+  return { uid, gid, groups, account, label, keepsUnknownGroup };
 }
 
 /** Does the lookups for a user once, so that later calls need none. Changes nothing. */

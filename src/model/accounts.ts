@@ -26,8 +26,8 @@ export type Identity = { readonly uid: number; readonly gid: number; readonly gr
 export type Resolved = Identity & {
   readonly account: UserAccount | undefined;
   readonly label: string;
-  /** The groups are the process's own, so an ID among them that the kernel hides is meant to stay. */
-  readonly keepsGroups: boolean;
+  /** The groups are the process's own, and one of them is an unknown ID that is meant to stay. */
+  readonly keepsUnknownGroup: boolean;
 };
 
 /** Whether the groups are the user's, with or without the primary one. That will do where they can't be set. */

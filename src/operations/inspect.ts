@@ -4,7 +4,7 @@ import { Credentials } from "../accounts/credentials.js";
 import { type Capabilities, toCapabilities } from "../model/capabilities.js";
 import { slot } from "../model/slot.js";
 import { findSystem, system } from "../system/index.js";
-import type { System } from "../system/system.js";
+import type { ThreadState } from "../system/system.js";
 
 /** One thread's identity, as the kernel shows it. */
 export type ThreadInfo = {
@@ -24,7 +24,7 @@ export function currentCapabilities(): Capabilities {
 
 /** Every thread's identity, oldest thread first. Linux only. */
 export function inspectThreads(): readonly ThreadInfo[] {
-  const describe = ({ tid, name, state }: ReturnType<System["readThreads"]>[number]): ThreadInfo =>
+  const describe = ({ tid, name, state }: ThreadState): ThreadInfo =>
     Object.freeze({ tid, name, credentials: new Credentials(state), capabilities: toCapabilities(state) });
   return Object.freeze(system().readThreads().map(describe));
 }

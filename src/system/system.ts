@@ -16,7 +16,7 @@ export type System = {
   readCapabilities(): CapabilitySets;
   readState(): State;
   readPrivilege(): Privilege;
-  readThreads(): readonly { readonly tid: number; readonly name: string; readonly state: State }[];
+  readThreads(): readonly ThreadState[];
   /** Whether `path` only seems to belong to `uid`, the calling thread's own, because its owner isn't mapped. */
   hidesOwner(path: string, uid: number): boolean;
 
@@ -31,6 +31,8 @@ export type System = {
   /** Ends every thread, from a Worker too. */
   exit(status: number): void;
 };
+
+export type ThreadState = { readonly tid: number; readonly name: string; readonly state: State };
 
 export type Feature = "filesystem IDs" | "capabilities" | "core dumps after a drop";
 
@@ -65,6 +67,8 @@ export type Rules = {
   shouldSwitchUser(state: State): boolean;
   /** The state that tests run in: `asUser`, or without one, `start` with as little privilege as its uid allows. */
   forTests(start: State, asUser: State | undefined): State;
+  /** Where `forTests` is unsupported for uid 0: a state, reached for good, from which it works. */
+  limitForTests(state: State): State | undefined;
   /** The state that the test helpers started from, as far as the kernel shows it. */
   beforeTests(state: State): State;
 };

@@ -34,7 +34,11 @@ function isSerial(onEnd: () => void): boolean {
 
 function changesNothing(scope: TestScope): boolean {
   const now = system().readState();
-  return Bun.deepEquals(now, scope.target(now, scopes().switches.length > 0));
+  // No scope changes no_new_privs, which a transition may take to be off where the kernel hides it.
+  return Bun.deepEquals(now, {
+    ...scope.target(now, scopes().switches.length > 0),
+    noNewPrivs: now.noNewPrivs,
+  });
 }
 
 // The runner adds `done` last, if the body has a parameter for it. Unlike a row's function, it is native.

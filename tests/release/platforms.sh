@@ -1,5 +1,5 @@
 #!/bin/bash
-# Fetches Bun 1.4.0 and the musl and arm64 builds into the folder given, and makes the musl one runnable on Debian.
+# Fetches what the other platforms need into the folder given: three more builds of Bun, runsc, an arm64 kernel and qemu.
 set -euo pipefail
 mkdir -p "$1"
 cd "$1"
@@ -13,6 +13,15 @@ fetch floor bun-linux-x64@1.4.0
 fetch musl bun-linux-x64-musl@1.5.0
 fetch arm64 bun-linux-aarch64@1.5.0
 rm ./*.tgz
+
+# Unpacked rather than installed, because some of these add accounts or daemons.
+apt-get download -qq runsc 2> /dev/null
+dpkg -x runsc_*.deb runsc
+rm ./*.deb
+unpack() { mmdebstrap --quiet --variant=extract --architectures="$2" --include="$3" bookworm "$1"; }
+unpack debian-arm64 arm64 linux-image-arm64,busybox-static,libc6 &
+unpack qemu amd64 qemu-system-arm
+wait $!
 
 # Debian's C++ libraries were built for glibc, and ask its loader for a few symbols that musl lacks.
 cat > musl/shim.c <<'C'
@@ -41,4 +50,5 @@ cat > musl/with <<SH
 exec unshare -m sh -ec 'mount --bind "\$0" /etc/ld-musl-x86_64.path; exec "\$@"' "$PWD/musl/path" "\$@"
 SH
 chmod 755 musl/with
-chmod -R a+rX .
+chmod a+rx .
+chmod -R a+rX floor musl arm64

@@ -4,7 +4,8 @@ import { readdirSync, readFileSync } from "node:fs";
 export function parse(text) {
   const fields = Object.fromEntries(text.split("\n").map((line) => line.split(/:\s*/, 2)));
   const numbers = (name) => (fields[name].match(/\d+/g) ?? []).map(Number);
-  const hex = (name) => fields[name].replace(/^0+(?=.)/, "");
+  // gVisor has no ambient set.
+  const hex = (name) => (name === "CapAmb" ? (fields[name] ?? "0") : fields[name]).replace(/^0+(?=.)/, "");
   return {
     uid: numbers("Uid"),
     gid: numbers("Gid"),

@@ -4,8 +4,7 @@ import type { AsyncLocalStorage } from "node:async_hooks";
 import type { Resolved } from "../../model/accounts.js";
 import type { CredentialError } from "../../model/errors.js";
 import { slot } from "../../model/slot.js";
-import { type State, UNKNOWN_ID } from "../../model/state.js";
-import { system } from "../../system/index.js";
+import type { State } from "../../model/state.js";
 import { conflict } from "../../transition/failure.js";
 import { checkMainThread, checkNotBorrowing } from "../../transition/guards.js";
 import { type Outcome, transition } from "../../transition/transition.js";
@@ -33,10 +32,9 @@ export function forgetScopes(): void {
 }
 
 /** Equal for scopes that may share a switch. */
-export function keyOf({ uid, gid, groups, keepsGroups }: Resolved): string {
+export function keyOf({ uid, gid, groups, keepsUnknownGroup }: Resolved): string {
   // Kept groups may include one that only reads as the gid that another scope asks for.
-  const hidden = keepsGroups && system().readState().groups.includes(UNKNOWN_ID);
-  return `${uid}:${gid}:${groups}${hidden ? ":kept" : ""}`;
+  return `${uid}:${gid}:${groups}${keepsUnknownGroup ? ":kept" : ""}`;
 }
 
 function enclosingHolds(): Hold[] {

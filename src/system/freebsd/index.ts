@@ -1,7 +1,7 @@
 // FreeBSD 14 and 15 as a System.
 
 import { getResIds } from "../libc/getters.js";
-import { checked, cString, readString } from "../libc/library.js";
+import { canOpen, checked, cString, readString } from "../libc/library.js";
 import { libcAccounts } from "../libc/lookups.js";
 import type { System } from "../system.js";
 import { libc, maxGroups, readIds } from "./libc.js";
@@ -17,7 +17,10 @@ export const freebsd: System = {
   readCapabilities: () => lacks("capabilities"),
   readState,
   readPrivilege() {
-    const { real, effective, saved } = getResIds(libc(), "uid");
+    // Without the JIT nothing here can have changed the saved uid, which starts as the effective one.
+    const { real, effective, saved } = canOpen(libc)
+      ? getResIds(libc(), "uid")
+      : { real: process.getuid?.(), effective: process.geteuid?.(), saved: undefined };
     if (effective === 0) return "effective";
     return real === 0 || saved === 0 ? "held" : "none";
   },

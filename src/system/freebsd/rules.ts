@@ -110,5 +110,6 @@ export const freeBsdRules: Rules = {
   isEffective: isRoot,
   shouldSwitchUser: (state) => holdsId(state.uid, 0),
   forTests: (start, asUser) => asUser ?? start,
+  limitForTests: () => undefined,
   beforeTests: (state) => (state.uid.saved === 0 && !isRoot(state) ? withSavedIds(state) : state),
 };

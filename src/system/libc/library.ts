@@ -53,6 +53,14 @@ export function defineLibc<const Extra extends Record<string, FFIFunction>>(
   return () => symbols ?? open();
 }
 
+export function canOpen(libc: () => Libc): boolean {
+  try {
+    return Boolean(libc());
+  } catch {
+    return false;
+  }
+}
+
 /** Read it straight after the call that failed. */
 export function errno(): number {
   return errnoCell[0] as number;

@@ -41,6 +41,7 @@ export const STAT_NLINK = ARCH ? 5 : 4;
 /** The same for `st_uid`, which `st_gid` follows. */
 export const STAT_UID = ARCH ? 6 : 7;
 
+export const ENOSYS = 38;
 export const NGROUPS_MAX = 65536;
 
 /** -100, as the unsigned number that the bindings take. */
@@ -60,6 +61,7 @@ export const PR_SET_PDEATHSIG = 1;
 export const PR_GET_PDEATHSIG = 2;
 export const PR_GET_DUMPABLE = 3;
 export const PR_SET_DUMPABLE = 4;
+export const PR_GET_KEEPCAPS = 7;
 export const PR_SET_KEEPCAPS = 8;
 export const PR_CAPBSET_READ = 23;
 export const PR_CAPBSET_DROP = 24;

@@ -10,10 +10,9 @@ import { libc, trySyscall } from "./libc.js";
 import { readCapabilities, readIds, readState } from "./proc/getters.js";
 import { hidesOwner } from "./proc/namespace.js";
 import { readPrivilege } from "./proc/privilege.js";
-import { nameOf } from "./proc/status.js";
-import { withTasks } from "./proc/tasks.js";
 import { linuxRules } from "./rules/targets.js";
 import { openSession } from "./session.js";
+import { readThreads } from "./threads/inspect.js";
 import { watchNewThreads } from "./threads/new-threads.js";
 
 export const linux: System = {
@@ -25,10 +24,7 @@ export const linux: System = {
   readCapabilities,
   readState,
   readPrivilege,
-  readThreads: () =>
-    withTasks((tasks) => tasks.snapshot())
-      .map((thread) => ({ tid: thread.tid, name: nameOf(thread), state: thread.state }))
-      .reverse(),
+  readThreads,
   hidesOwner,
   open: openSession,
   watchNewThreads,

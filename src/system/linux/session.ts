@@ -6,6 +6,7 @@ import type { Session, SessionOptions } from "../system.js";
 import { AT_FDCWD } from "./constants.js";
 import { trySyscall } from "./libc.js";
 import { checkJailed } from "./proc/check.js";
+import { hasFeature, missingFeature } from "./proc/features.js";
 import { markKnown } from "./proc/namespace.js";
 import { Tasks } from "./proc/tasks.js";
 import type { LinuxState } from "./rules/calls.js";
@@ -39,7 +40,11 @@ export function openSession(options: SessionOptions): Session {
     plan: (from: LinuxState, to: LinuxState, { regain, isUndo }) =>
       plan(from, to, { regain, callerOnly, jail: isUndo ? undefined : jail }),
     findObstacle: ({ call, before }: LinuxStep, end: LinuxState) => findObstacle(call, before, end),
-    prepare: (start, steps) => threads.prepare(start, steps),
+    prepare(start, steps: readonly LinuxStep[]) {
+      for (const { call } of steps)
+        if (call.feature && !hasFeature(call.feature)) throw missingFeature(call.feature);
+      threads.prepare(start, steps);
+    },
     run: (call) => threads.run(call),
     verify: (state) => threads.verify(state),
     verifyJail: () => tasks && jail && checkJailed(tasks, jail),

@@ -1,6 +1,6 @@
-// Reads /proc through libc, because loading node:fs would slow every start.
+// Reads /proc through libc, because loading node:fs would slow every start. Without the JIT, node:fs it is.
 
-import { checked, cString, ENOENT, ESRCH, errno } from "../../libc/library.js";
+import { canOpen, checked, cString, ENOENT, ESRCH, errno } from "../../libc/library.js";
 import { AT_FDCWD, O_CLOEXEC } from "../constants.js";
 import { libc } from "../libc.js";
 
@@ -12,6 +12,10 @@ function isGone(result: number): boolean {
 
 /** A file's text, or undefined if it isn't there, as when its thread has ended. */
 export function readProcFile(path: string, directory = AT_FDCWD): string | undefined {
+  if (!canOpen(libc)) {
+    const fs = process.getBuiltinModule("node:fs");
+    return fs.existsSync(path) ? fs.readFileSync(path, "latin1") : undefined;
+  }
   const fd = libc().openat(directory, cString(path), O_CLOEXEC);
   if (isGone(fd)) return undefined;
   checked("openat", fd);

@@ -2,7 +2,7 @@
 // Their mark is that they keep libc's two reserved signals blocked, which libc's own threads do only in passing.
 import { CANCEL_SIGNAL } from "../constants.js";
 import { syscall } from "../libc.js";
-import { field, nameOf, type Thread } from "./status.js";
+import { field, maskField, nameOf, type Thread } from "./status.js";
 import { type Tasks, TIMEOUT_MS } from "./tasks.js";
 
 const SIG_BLOCK = 0;
@@ -16,7 +16,8 @@ const PASSING_MS = 250;
 let known: ReadonlySet<number> = new Set();
 
 function blocked({ status }: Thread): bigint {
-  return BigInt(`0x${field(status, "SigBlk")}`);
+  // Without the field, no thread can be shown to be foreign.
+  return maskField(status, "SigBlk") ?? 0n;
 }
 
 // An emulator renumbers signals, so block one and see which bit /proc shows. Never LIBC_SIGNAL, which is

@@ -1,17 +1,19 @@
 // Reads the calling thread by system calls, which need no /proc.
 
-import { type CapabilitySets, maskOf } from "../../../model/capabilities.js";
-import { holdsId, type IdKind, type IdSets, type Ids, UNKNOWN_ID } from "../../../model/state.js";
+import { bitsOf, type CapabilitySets, maskOf } from "../../../model/capabilities.js";
+import { holdsId, type IdKind, type IdSets, type Ids, type State, UNKNOWN_ID } from "../../../model/state.js";
 import { checkAnswer, getGroups, getResIds } from "../../libc/getters.js";
 import { checked, EINVAL, errno } from "../../libc/library.js";
 import {
   CAPABILITY_VERSION,
   F_GETOWNER_UIDS,
   F_SETOWN,
+  KEEP_CAPS,
   O_CLOEXEC,
   PR_CAP_AMBIENT,
   PR_CAP_AMBIENT_IS_SET,
   PR_CAPBSET_READ,
+  PR_GET_KEEPCAPS,
   PR_GET_NO_NEW_PRIVS,
   PR_GET_SECUREBITS,
   STAT_UID,
@@ -19,6 +21,7 @@ import {
 import { libc, syscall, trySyscall } from "../libc.js";
 import type { LinuxState } from "../rules/calls.js";
 import { markUnknown, overflowId } from "./namespace.js";
+import { withTasks } from "./tasks.js";
 
 const stat = new Uint32Array(36);
 
@@ -79,7 +82,10 @@ export function readIds(): IdSets {
 }
 
 export function readSecurebits(): number {
-  return syscall("prctl", PR_GET_SECUREBITS);
+  const securebits = trySyscall("prctl", PR_GET_SECUREBITS);
+  // A kernel without them still has this one bit.
+  if (securebits === -1 && errno() === EINVAL) return syscall("prctl", PR_GET_KEEPCAPS) * KEEP_CAPS;
+  return checked("prctl", securebits);
 }
 
 const header = new Uint32Array([CAPABILITY_VERSION, 0]);
@@ -107,23 +113,33 @@ export function capget(): Pick<CapabilitySets, "effective" | "permitted" | "inhe
   return { effective: set(0), permitted: set(1), inheritable: set(2) };
 }
 
+function readBounding(): bigint {
+  let mask = 0n;
+  for (let bit = 0; bit < 64; bit++) {
+    const answer = trySyscall("prctl", PR_CAPBSET_READ, bit);
+    // EINVAL marks the end of the kernel's list, which is never empty.
+    if (answer === -1 && bit > 0 && errno() === EINVAL) continue;
+    if (checked("prctl", answer) === 1) mask |= 1n << BigInt(bit);
+  }
+  return mask;
+}
+
+/** Only a capability that is both permitted and inheritable can be ambient. */
+export function readAmbient({ permitted, inheritable }: Pick<State, "permitted" | "inheritable">): bigint {
+  let mask = 0n;
+  for (const bit of bitsOf(permitted & inheritable)) {
+    const answer = trySyscall("prctl", PR_CAP_AMBIENT, PR_CAP_AMBIENT_IS_SET, bit);
+    // That is a kernel without the set, or a filter that hides it. /proc tells which.
+    if (answer === -1 && errno() === EINVAL) return withTasks((tasks) => tasks.readCaller().state.ambient);
+    if (checked("prctl", answer) === 1) mask |= 1n << BigInt(bit);
+  }
+  return mask;
+}
+
 export function readCapabilities(): CapabilitySets {
-  const probe = (...question: [number] | [number, number]): bigint => {
-    let mask = 0n;
-    for (let bit = 0; bit < 64; bit++) {
-      const answer = trySyscall("prctl", ...([...question, bit] as [number, number]));
-      // EINVAL marks the end of the kernel's list, which is never empty.
-      if (answer === -1 && bit > 0 && errno() === EINVAL) continue;
-      if (checked("prctl", answer) === 1) mask |= 1n << BigInt(bit);
-    }
-    return mask;
-  };
-  return {
-    ...capget(),
-    ambient: probe(PR_CAP_AMBIENT, PR_CAP_AMBIENT_IS_SET),
-    bounding: probe(PR_CAPBSET_READ),
-    noNewPrivs: syscall("prctl", PR_GET_NO_NEW_PRIVS) === 1,
-  };
+  const sets = capget();
+  const noNewPrivs = syscall("prctl", PR_GET_NO_NEW_PRIVS) === 1;
+  return { ...sets, ambient: readAmbient(sets), bounding: readBounding(), noNewPrivs };
 }
 
 export function readState(): LinuxState {

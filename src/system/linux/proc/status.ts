@@ -11,13 +11,23 @@ export function noProc(problem: string): CredentialError {
   );
 }
 
-/** The text from the value of `first` to the end of the line of `last`. */
-export function field(status: string, first: string, last = first): string {
-  const start = status.indexOf(`\n${first}:`);
-  const lastLine = status.indexOf(`\n${last}:`, start);
-  const end = status.indexOf("\n", lastLine + 1);
-  if (start === -1 || lastLine === -1 || end === -1) throw noProc(`/proc doesn't show ${first} and ${last}`);
-  return status.slice(start + first.length + 3, end);
+/** Older kernels and gVisor lack some fields. */
+export function optionalField(status: string, name: string): string | undefined {
+  const start = status.indexOf(`\n${name}:`);
+  const end = status.indexOf("\n", start + 1);
+  return start === -1 || end === -1 ? undefined : status.slice(start + name.length + 2, end).trim();
+}
+
+export function field(status: string, name: string): string {
+  const value = optionalField(status, name);
+  if (value === undefined) throw noProc(`/proc doesn't show ${name}`);
+  return value;
+}
+
+/** Undefined where the kernel doesn't show that mask. */
+export function maskField(status: string, name: string): bigint | undefined {
+  const value = optionalField(status, name);
+  return value === undefined ? undefined : BigInt(`0x${value}`);
 }
 
 export function nameOf({ status }: Thread): string {
@@ -32,9 +42,10 @@ export function isInKernel({ status }: Thread): boolean {
 /** Whether a thread that has a signal waiting will take it, given time. */
 export function isOnlySlow(thread: Thread): boolean {
   if (isInKernel(thread)) return true;
-  const mask = (name: string): bigint => BigInt(`0x${field(thread.status, name)}`);
   // A signal wakes a sleeper, so one that sleeps on has blocked or lost it.
-  return !field(thread.status, "State").startsWith("S") && (mask("SigPnd") & ~mask("SigBlk")) !== 0n;
+  if (field(thread.status, "State").startsWith("S")) return false;
+  const [pending, blocked] = ["SigPnd", "SigBlk"].map((name) => maskField(thread.status, name));
+  return pending === undefined || blocked === undefined || (pending & ~blocked) !== 0n;
 }
 
 function parseIds(text: string): Ids {
@@ -42,26 +53,38 @@ function parseIds(text: string): Ids {
   return { real: Number(ids[0]), effective: Number(ids[1]), saved: Number(ids[2]), fs: Number(ids[3]) };
 }
 
+function section(status: string, first: string, last: string): string {
+  const start = status.indexOf(`\n${first}:`);
+  const end = status.indexOf(`\n${last}:`, start);
+  // Without the last field, all the rest.
+  return status.slice(start, end === -1 ? undefined : status.indexOf("\n", end + 1) + 1);
+}
+
 // Threads nearly always agree, so the same text is parsed once.
 let last: { ids: string; sets: string; state: State } | undefined;
 
+/** Without their fields, `ambient` is empty and `noNewPrivs` false here. Only the thread itself can then tell. */
 export function parseStatus(status: string): State {
-  const ids = field(status, "Uid", "Groups");
-  const sets = field(status, "CapInh", "NoNewPrivs");
+  const ids = section(status, "Uid", "Groups");
+  const sets = section(status, "CapInh", "NoNewPrivs");
   if (last?.ids === ids && last.sets === sets) return last.state;
-  const lines = `\nUid:\t${ids}\nCapInh:\t${sets}\n`;
-  const groups = field(lines, "Groups").trim();
+  const groups = field(ids, "Groups");
   const state = {
-    uid: parseIds(field(lines, "Uid")),
-    gid: parseIds(field(lines, "Gid")),
+    uid: parseIds(field(ids, "Uid")),
+    gid: parseIds(field(ids, "Gid")),
     groups: groups ? ascending(groups.split(" ").map(Number)) : [],
-    effective: BigInt(`0x${field(lines, "CapEff")}`),
-    permitted: BigInt(`0x${field(lines, "CapPrm")}`),
-    inheritable: BigInt(`0x${field(lines, "CapInh")}`),
-    ambient: BigInt(`0x${field(lines, "CapAmb")}`),
-    bounding: BigInt(`0x${field(lines, "CapBnd")}`),
-    noNewPrivs: field(lines, "NoNewPrivs") === "1",
+    effective: BigInt(`0x${field(sets, "CapEff")}`),
+    permitted: BigInt(`0x${field(sets, "CapPrm")}`),
+    inheritable: BigInt(`0x${field(sets, "CapInh")}`),
+    ambient: maskField(sets, "CapAmb") ?? 0n,
+    bounding: BigInt(`0x${field(sets, "CapBnd")}`),
+    noNewPrivs: optionalField(sets, "NoNewPrivs") === "1",
   };
   last = { ids, sets, state };
   return state;
+}
+
+/** Whether `parseStatus` finds this field. */
+export function showsField({ status }: Thread, name: "CapAmb" | "NoNewPrivs"): boolean {
+  return optionalField(section(status, "CapInh", "NoNewPrivs"), name) !== undefined;
 }

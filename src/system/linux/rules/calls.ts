@@ -20,6 +20,7 @@ import {
   type Syscall,
 } from "../constants.js";
 import { type Argument, libc } from "../libc.js";
+import type { KernelFeature } from "../proc/features.js";
 
 /** A thread's securebits show only to itself. */
 export type LinuxState = State & { readonly securebits: number };
@@ -37,7 +38,10 @@ export type LinuxCall = Omit<Call, "effect"> & {
   /** Any other reason why the kernel would answer EPERM. */
   readonly forbidden?: (state: LinuxState) => string | undefined;
   readonly effect: (state: LinuxState) => LinuxState;
-  readonly setsSecurebits?: boolean;
+  /** What the kernel has to offer for it. */
+  readonly feature?: KernelFeature | undefined;
+  /** What it sets that /proc may not show. */
+  readonly sets?: "securebits" | "no_new_privs";
 };
 
 const TO_CHANGE = { uid: "CAP_SETUID", gid: "CAP_SETGID" } as const;
@@ -76,6 +80,7 @@ export function setFsId(kind: IdKind, fs: number): LinuxCall {
   return {
     name,
     raw: [name, fs],
+    feature: "filesystem IDs",
     ids: [kind, [fs]],
     needs: (state) => (holdsId(state[kind], fs) || state[kind].fs === fs ? undefined : TO_CHANGE[kind]),
     effect: (state) => {
@@ -148,7 +153,8 @@ export function setSecurebits(old: number, securebits: number): LinuxCall {
         ? "A securebit that has to change is locked. Start the process without that lock (systemd: SecureBits=)."
         : undefined,
     effect: (state) => ({ ...state, securebits }),
-    setsSecurebits: true,
+    feature: changed === KEEP_CAPS ? undefined : "securebits",
+    sets: "securebits",
   });
 }
 
@@ -167,6 +173,7 @@ export function clearAmbient(): LinuxCall {
 
 export function raiseAmbient(bit: number): LinuxCall {
   return prctl([PR_CAP_AMBIENT, PR_CAP_AMBIENT_RAISE, bit], {
+    feature: "ambient capabilities",
     forbidden: ({ securebits }) =>
       securebits & NO_AMBIENT_RAISE
         ? "The no_cap_ambient_raise securebit forbids ambient capabilities. Start the process without it."
@@ -176,5 +183,8 @@ export function raiseAmbient(bit: number): LinuxCall {
 }
 
 export function setNoNewPrivs(): LinuxCall {
-  return prctl([PR_SET_NO_NEW_PRIVS, 1], { effect: (state) => ({ ...state, noNewPrivs: true }) });
+  return prctl([PR_SET_NO_NEW_PRIVS, 1], {
+    sets: "no_new_privs",
+    effect: (state) => ({ ...state, noNewPrivs: true }),
+  });
 }

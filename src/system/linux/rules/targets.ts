@@ -5,13 +5,14 @@ import { maskOf } from "../../../model/capabilities.js";
 import { allIds, holdsId, sameList, withSavedIds } from "../../../model/state.js";
 import type { Rules } from "../../system.js";
 import { KEEP_CAPS, NO_SETUID_FIXUP, NOROOT, TEST_SECUREBITS } from "../constants.js";
+import { hasFeature } from "../proc/features.js";
 import { asShown, isSetgroupsDenied } from "../proc/namespace.js";
 import { type LinuxState, setFsId, setIds } from "./calls.js";
 import { mayHoldId } from "./obstacles.js";
 
 function groupsFor(start: LinuxState, identity: Resolved): readonly number[] {
-  const { gid, groups, keepsGroups } = identity;
-  if (keepsGroups && sameList(asShown(start).groups, groups)) return start.groups;
+  const { gid, groups, keepsUnknownGroup } = identity;
+  if (keepsUnknownGroup && sameList(asShown(start).groups, groups)) return start.groups;
   const cannotSet =
     start.permitted & maskOf("CAP_SETGID") ? isSetgroupsDenied() : mayHoldId(start, "gid", gid);
   return cannotSet && hasGroupsOf(start, identity) ? start.groups : groups;
@@ -41,11 +42,32 @@ function isPowerless(state: LinuxState): boolean {
   return !state.permitted && !(execGrants && state.bounding | state.inheritable);
 }
 
+// `access` checks uid 0 with its permitted set, unless a securebit says otherwise.
+const OVERRIDES = maskOf("CAP_DAC_OVERRIDE", "CAP_DAC_READ_SEARCH");
+
+/** Without securebits, only giving these up for good keeps file modes in force for uid 0 and its children. */
+function limitForTests(state: LinuxState): LinuxState | undefined {
+  if (hasFeature("securebits")) return undefined;
+  const permitted = state.permitted & ~OVERRIDES;
+  return {
+    ...state,
+    permitted,
+    effective: state.effective & permitted,
+    inheritable: 0n,
+    ambient: 0n,
+    bounding: 0n,
+  };
+}
+
+function isLimited({ bounding, inheritable, permitted }: LinuxState): boolean {
+  return !(bounding | inheritable | (permitted & OVERRIDES)) && !hasFeature("securebits");
+}
+
 // The permitted set stays, so that the effective one can be filled again.
 function withoutPrivileges(state: LinuxState): LinuxState {
   if (isPowerless(state)) return state;
   // Without these, uid 0 gets its capabilities back in `access` and in every child.
-  const securebits = runsAsRoot(state) ? NOROOT | NO_SETUID_FIXUP : 0;
+  const securebits = runsAsRoot(state) && !isLimited(state) ? NOROOT | NO_SETUID_FIXUP : 0;
   return {
     ...state,
     effective: 0n,
@@ -63,7 +85,8 @@ function forTests(start: LinuxState, end = withoutPrivileges(start)): LinuxState
 
 function beforeTests(state: LinuxState): LinuxState {
   const isMarked = (state.securebits & TEST_SECUREBITS) === TEST_SECUREBITS;
-  if (state.effective || !(isMarked || state.uid.saved !== state.uid.effective)) return state;
+  if (state.effective || !(isMarked || isLimited(state) || state.uid.saved !== state.uid.effective))
+    return state;
   return {
     ...withSavedIds(state),
     effective: state.permitted,
@@ -83,5 +106,6 @@ export const linuxRules: Rules = {
   shouldSwitchUser: (state: LinuxState) =>
     (state.permitted & maskOf("CAP_SETUID")) !== 0n || (holdsId(state.uid, 0) && !isPowerless(state)),
   forTests,
+  limitForTests,
   beforeTests,
 };

@@ -1,14 +1,25 @@
 // Changes every thread, through libc where that will do and otherwise by a broadcast, and reads each back.
 
+import { bitsOf } from "../../../model/capabilities.js";
 import { mismatch } from "../../../model/errors.js";
 import { difference, hasUnknownId, holdsId, type State } from "../../../model/state.js";
 import { checked } from "../../libc/library.js";
 import type { SessionOptions } from "../../system.js";
-import { NOROOT, PR_GET_SECUREBITS } from "../constants.js";
+import {
+  KEEP_CAPS,
+  NOROOT,
+  PR_CAP_AMBIENT,
+  PR_CAP_AMBIENT_IS_SET,
+  PR_GET_KEEPCAPS,
+  PR_GET_NO_NEW_PRIVS,
+  PR_GET_SECUREBITS,
+} from "../constants.js";
 import { checkThreads } from "../proc/check.js";
+import { hasFeature } from "../proc/features.js";
 import { findForeign } from "../proc/foreign.js";
-import { readSecurebits, shareCapabilities } from "../proc/getters.js";
+import { readAmbient, readSecurebits, shareCapabilities } from "../proc/getters.js";
 import { asShown, markUnknown } from "../proc/namespace.js";
+import { showsField } from "../proc/status.js";
 import type { Tasks } from "../proc/tasks.js";
 import type { LinuxCall, LinuxState } from "../rules/calls.js";
 import { missingCapability } from "../rules/obstacles.js";
@@ -25,7 +36,9 @@ export class AllThreads implements Threads {
   #useLibc = true;
   /** Whether the threads were seen to agree, and only libc has changed them since. */
   #areAlike = false;
-  #securebitsMatter = false;
+  /** What the threads have to be asked for, if /proc doesn't show it. */
+  readonly #toAsk = new Set<LinuxCall["sets"]>();
+  #shows = { ambient: true, noNewPrivs: true };
 
   constructor(tasks: Tasks, { scope, allowForeignThreads }: SessionOptions) {
     this.#tasks = tasks;
@@ -36,12 +49,16 @@ export class AllThreads implements Threads {
 
   read(): LinuxState {
     this.#broadcast.reset();
-    return markUnknown({ ...this.#tasks.readCaller().state, securebits: readSecurebits() });
+    const caller = this.#tasks.readCaller();
+    this.#shows = { ambient: showsField(caller, "CapAmb"), noNewPrivs: showsField(caller, "NoNewPrivs") };
+    // A hidden no_new_privs stays false, so that the call is made wherever it is wanted.
+    const ambient = this.#shows.ambient ? caller.state.ambient : readAmbient(caller.state);
+    return markUnknown({ ...caller.state, ambient, securebits: readSecurebits() });
   }
 
   prepare(start: LinuxState, steps: readonly LinuxStep[]): void {
     // A scope relies on this bit even if it doesn't set it.
-    this.#securebitsMatter = this.#isScope && (start.securebits & NOROOT) !== 0 && holdsId(start.uid, 0);
+    if (this.#isScope && start.securebits & NOROOT && holdsId(start.uid, 0)) this.#toAsk.add("securebits");
     if (steps.length === 0) return;
     if (steps.some(({ call }) => !call.forProcess)) loadHandler();
     if (hasUnknownId(start)) this.#broadcast.requireSuccess();
@@ -60,8 +77,8 @@ export class AllThreads implements Threads {
       checked(call.name, call.forProcess());
     } else {
       this.#areAlike = false;
-      this.#securebitsMatter ||= call.setsSecurebits === true;
       this.#broadcast.run(call);
+      this.#toAsk.add(call.sets);
     }
   }
 
@@ -73,11 +90,32 @@ export class AllThreads implements Threads {
     if (securebits !== wanted.securebits) {
       throw mismatch("the calling thread", `securebits ${securebits} instead of ${wanted.securebits}`);
     }
-    if (this.#securebitsMatter) this.#broadcast.expect("securebits", PR_GET_SECUREBITS, securebits);
+    this.#askForHidden(wanted);
+  }
+
+  #askForHidden({ securebits, noNewPrivs, ambient, permitted, inheritable }: LinuxState): void {
+    const broadcast = this.#broadcast;
+    if (this.#toAsk.has("securebits")) {
+      if (hasFeature("securebits")) broadcast.expect("securebits", securebits, PR_GET_SECUREBITS);
+      else broadcast.expect("KEEP_CAPS", securebits & KEEP_CAPS ? 1 : 0, PR_GET_KEEPCAPS);
+    }
+    if (!this.#shows.noNewPrivs && this.#toAsk.has("no_new_privs")) {
+      broadcast.expect("no_new_privs", Number(noNewPrivs), PR_GET_NO_NEW_PRIVS);
+    }
+    if (this.#shows.ambient || !hasFeature("ambient capabilities")) return;
+    for (const bit of bitsOf(permitted & inheritable)) {
+      const isSet = Number((ambient >> BigInt(bit)) & 1n);
+      broadcast.expect(`ambient bit ${bit} at`, isSet, PR_CAP_AMBIENT, PR_CAP_AMBIENT_IS_SET, bit);
+    }
   }
 
   #expect(wanted: State): void {
-    const shown = asShown(wanted);
+    const { ambient, noNewPrivs } = this.#shows;
+    const shown = {
+      ...asShown(wanted),
+      ambient: ambient ? wanted.ambient : 0n,
+      noNewPrivs: noNewPrivs && wanted.noNewPrivs,
+    };
     this.#check((state) => difference(state, shown));
   }
 

@@ -2,11 +2,14 @@
 
 import { mismatch, refusal } from "../../../model/errors.js";
 import { difference } from "../../../model/state.js";
+import { syscall } from "../libc.js";
 import type { Tasks } from "../proc/tasks.js";
 import type { LinuxCall, RawCall } from "../rules/calls.js";
 import { runOnCaller } from "./calling-thread.js";
 import { onOtherThreads } from "./every-thread.js";
 import { loadHandler } from "./handler.js";
+
+export type Question = [option: number, a?: number, b?: number];
 
 export class Broadcast {
   readonly #tasks: Tasks;
@@ -43,7 +46,7 @@ export class Broadcast {
     // A thread that misses the first round is still as it was. One that misses a later round is not.
     const onSilent = this.#isFirstRound ? (tid: number) => this.#skip.add(tid) : undefined;
     this.#isFirstRound = false;
-    for (const [tid, { result, syscall }] of onOtherThreads(
+    for (const [tid, { result, syscall: name }] of onOtherThreads(
       tasks,
       this.#pending.splice(0),
       this.#skip,
@@ -52,16 +55,25 @@ export class Broadcast {
       // A thread that began with the new identity is refused too, and that does no harm.
       const thread = result < 0 && tasks.read(tid);
       if (thread && (this.#mustSucceed.includes(tid) || difference(thread.state, tasks.readCaller().state))) {
-        throw refusal(syscall, -result, `failed on ${tasks.describe(tid)}`);
+        throw refusal(name, -result, `failed on ${tasks.describe(tid)}`);
       }
     }
   }
 
-  /** Throws unless each other thread answers `wanted` to a prctl that reads what /proc doesn't show. */
-  expect(what: string, option: number, wanted: number): void {
-    for (const [tid, { result }] of onOtherThreads(this.#tasks, [["prctl", option]], this.#skip)) {
-      if (result !== wanted)
-        throw mismatch(this.#tasks.describe(tid), `${what} ${result} instead of ${wanted}`);
+  /** Each thread's answer to a prctl that reads what /proc doesn't show, the calling thread's included. */
+  ask(...question: Question): Map<number, number> {
+    const answers = new Map([[this.#tasks.caller, syscall("prctl", ...question)]]);
+    for (const [tid, { result }] of onOtherThreads(this.#tasks, [["prctl", ...question]], this.#skip)) {
+      if (result < 0) throw refusal("prctl", -result, `failed on ${this.#tasks.describe(tid)}`);
+      answers.set(tid, result);
+    }
+    return answers;
+  }
+
+  expect(what: string, wanted: number, ...question: Question): void {
+    for (const [tid, answer] of this.ask(...question)) {
+      if (answer !== wanted)
+        throw mismatch(this.#tasks.describe(tid), `${what} ${answer} instead of ${wanted}`);
     }
   }
 }

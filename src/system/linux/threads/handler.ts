@@ -2,8 +2,9 @@
 
 import { cc, type Library, type Pointer } from "bun:ffi";
 import { unsupported } from "../../../model/errors.js";
-import { LIBC_SIGNAL, numberOf } from "../constants.js";
-import { libc, syscall } from "../libc.js";
+import { checked, errno } from "../../libc/library.js";
+import { ENOSYS, LIBC_SIGNAL, numberOf, O_CLOEXEC } from "../constants.js";
+import { libc, syscall, trySyscall } from "../libc.js";
 import source from "./every-thread.c" with { type: "text" };
 
 const SYMBOLS = {
@@ -18,12 +19,24 @@ type Handler = Library<typeof SYMBOLS>["symbols"];
 // Never closed: a thread may still be on its way out of the handler.
 let handler: Handler | undefined;
 
+// In memory, because `cc` can't read a file inside a compiled binary, and there may be nowhere to write.
+function openSource(): number {
+  const memory = trySyscall("memfd_create", new Uint8Array(1), 1);
+  const ends = Int32Array.of(memory, memory);
+  // Linux before 3.17 has no memfd. A pipe has room for the text.
+  if (memory === -1 && errno() === ENOSYS) syscall("pipe2", ends, O_CLOEXEC);
+  else checked("memfd_create", memory);
+  const [reader = -1, writer = -1] = ends;
+  const text = Buffer.from(source);
+  // A text that is cut short fails to compile.
+  trySyscall("write", writer, text, text.length);
+  if (writer !== reader) libc().close(writer);
+  return reader;
+}
+
 function compile(): Handler {
-  // A memfd, because `cc` can't read a file inside a compiled binary, and there may be nowhere to write.
-  const fd = syscall("memfd_create", new Uint8Array(1), 1);
+  const fd = openSource();
   try {
-    const text = Buffer.from(source);
-    syscall("write", fd, text, text.length);
     const define: Record<string, string> = { SIGNAL: `${LIBC_SIGNAL}` };
     for (const name of ["futex", "gettid", "rt_sigaction"] as const)
       define[`SYS_${name}`] = `${numberOf(name)}`;

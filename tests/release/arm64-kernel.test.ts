@@ -1,0 +1,64 @@
+// The core paths on a real arm64 kernel, under qemu-system with no network. One boot runs every case.
+import { expect } from "bun:test";
+import { readdirSync } from "node:fs";
+import { coreCases, scriptCase } from "../support/core.ts";
+import { exec, rootTest } from "../support/harness.ts";
+import { folder, stage } from "../support/stage.ts";
+
+const { PLATFORMS } = process.env;
+
+const cases = [
+  ...coreCases(),
+  scriptCase(
+    "withFilesystemUser, with a thread that starts in it",
+    (p, w) => [p.withFilesystemUser("5:6", () => w.native().idle() && w.caller()), w.states()],
+    [{ uid: [0, 0, 0, 5], groups: [6] }, [{ uid: [0, 0, 0, 0], groups: [] }]],
+  ),
+  scriptCase(
+    "a filesystem ID is read without privilege",
+    (p) => [process.arch, p.dropPrivileges("5:6") && `${p.Credentials.current()}`],
+    ["arm64", "uid=5 gid=6 groups=6"],
+  ),
+];
+
+const INIT = `#!/bin/busybox sh
+  /bin/busybox --install -s /bin
+  export PATH=/bin HOME=/root USER=root LOGNAME=root NO_COLOR=1 BUN_RUNTIME_TRANSPILER_CACHE_PATH=0
+  mount -t proc proc /proc; mount -t devtmpfs dev /dev; ip link set lo up
+  ${cases.map(({ cwd, args }, at) => `cd ${cwd}; bun ${args.join(" ")} > /out 2>&1; echo "<case ${at} $?>$(cat /out)</case>"`).join("\n")}
+  poweroff -f`;
+
+async function boot() {
+  const cwd = folder({
+    "root/init": INIT,
+    "root/etc/passwd": "root:x:0:0::/root:\nnobody:x:65534:65534::/:\n",
+  });
+  const qemu = `${PLATFORMS}/qemu`;
+  const [kernel] = readdirSync(`${PLATFORMS}/debian-arm64/boot`).filter((name) => name.startsWith("vmlinuz"));
+  const script = `
+    cd root; mkdir -p bin lib proc dev root .${stage()}; chmod 755 . init; chmod 1777 tmp
+    cp ${PLATFORMS}/debian-arm64/bin/busybox ${PLATFORMS}/arm64/bun bin
+    cp -a ${PLATFORMS}/debian-arm64/lib/aarch64-linux-gnu ${PLATFORMS}/debian-arm64/lib/ld-linux-aarch64.so.1 lib
+    for case in ${stage()}/*/; do [ "$case" = ${cwd}/ ] || cp -a "$case" .${stage()}; done
+    find . | cpio --quiet -o -H newc > ../initrd; cd ..
+    exec ${qemu}/lib/x86_64-linux-gnu/ld-linux-x86-64.so.2 --library-path ${qemu}/lib/x86_64-linux-gnu:${qemu}/usr/lib/x86_64-linux-gnu \\
+      ${qemu}/usr/bin/qemu-system-aarch64 -M virt -cpu cortex-a72 -smp 2 -m 2048 -nic none -nographic -no-reboot \\
+      -kernel ${PLATFORMS}/debian-arm64/boot/${kernel} -initrd initrd -append "console=ttyAMA0 quiet loglevel=0 panic=-1"`;
+  return (await exec(["sh", "-ec", script], { cwd, timeout: 580_000 })).output.replaceAll("\r", "");
+}
+
+let booted = null;
+
+for (const [at, { name, check }] of cases.entries()) {
+  rootTest(
+    `arm64 kernel: ${name}`,
+    async () => {
+      booted ??= boot();
+      const log = await booted;
+      const [, status, output = log] = new RegExp(`<case ${at} (\\d+)>(.*?)</case>`, "s").exec(log) ?? [];
+      expect({ output, status }).toMatchObject({ status: "0" });
+      check(output);
+    },
+    600_000,
+  );
+}

@@ -1,0 +1,76 @@
+// The core paths under Debian's runsc, which has no filesystem IDs, ambient set or securebits.
+import { expect } from "bun:test";
+import { coreCases, scriptCase, suiteCase } from "../support/core.ts";
+import { exec, rootTest } from "../support/harness.ts";
+import { folder } from "../support/stage.ts";
+
+const runsc = () => [
+  ..."unshare -mnpf --kill-child --mount-proc".split(" "),
+  ...[
+    `${process.env.PLATFORMS}/runsc/usr/bin/runsc`,
+    "--root",
+    folder(),
+    "--network=none",
+    "--ignore-cgroups",
+    "do",
+  ],
+];
+
+const refused = (feature) => [
+  { code: "ERR_UNSUPPORTED", rolledBack: true, message: expect.stringContaining(`no ${feature}`) },
+  true,
+];
+
+const PRIVILEGED = `import { chownSync, readFileSync, statSync, writeFileSync } from "node:fs";
+  import { privileged, unprivileged } from "bun-privileges/test";
+  writeFileSync("locked", "", { mode: 0 });
+  writeFileSync("given", "");
+  test("no chown", () => expect(() => chownSync("given", 5, 5)).toThrow("EPERM"));
+  test.concurrent("no change", unprivileged(() => expect(() => readFileSync("locked")).toThrow("EACCES")));
+  test("another user", unprivileged(() => expect(process.getuid()).toBe(7), { user: "7:7" }));
+  test("all but the overrides", privileged(() => {
+    chownSync("given", 5, 5);
+    expect(statSync("given").uid).toBe(5);
+    expect(() => readFileSync("locked")).toThrow("EACCES");
+  }));`;
+
+for (const { name, cwd, args, check } of [
+  ...coreCases(),
+  scriptCase(
+    "only the calls that need a missing feature are refused",
+    (p, w) =>
+      [
+        () => p.setFsUid(5),
+        () => p.setFsGid(5),
+        () => p.withFilesystemUser("5:5", () => {}),
+        () => p.withoutPrivileges(() => {}),
+        () =>
+          p.dropPrivileges("5:5", {
+            keepCapabilities: ["CAP_CHOWN"],
+            inheritCapabilities: true,
+            clearBoundingSet: true,
+          }),
+      ]
+        .map(w.around)
+        .map(({ error, before, after }) => [error, Bun.deepEquals(before, after)]),
+    ["filesystem IDs", "filesystem IDs", "filesystem IDs", "securebits", "ambient capabilities"].map(refused),
+  ),
+  suiteCase("the preload under --isolate", "ordinary", {}, ["--isolate"], 38),
+  suiteCase(
+    "the wrappers in root's checkout",
+    "ordinary",
+    { files: { "wrap.test.ts": PRIVILEGED } },
+    ["wrap"],
+    4,
+  ),
+]) {
+  rootTest(
+    `gVisor: ${name}`,
+    async () => {
+      const { output, status } = await exec([...runsc(), "bun", ...args], { cwd, timeout: 170_000 });
+      expect({ output, status }).toMatchObject({ status: 0 });
+      check(output);
+    },
+    180_000,
+  );
+}

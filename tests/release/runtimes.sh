@@ -1,0 +1,137 @@
+#!/bin/bash
+# Runs the docs' container and systemd recipes under real podman and systemd. Not part of CI.
+# Usage, as root on Debian with mmdebstrap: tests/release/runtimes.sh [FOLDER]. A FOLDER is kept, to save time next run.
+# Both programs live in a root folder of their own, with no network but loopback.
+set -euo pipefail
+checkout=$(realpath "$(dirname "$0")/../..")
+
+report() { if [[ $3 =~ $2 ]]; then echo "ok    $1"; else printf 'FAIL  %s\n%s\n' "$1" "$3"; failed=1; fi; }
+
+# Prints the Nth code block of a language on a page.
+sample() { awk -v fence='```'"$2" -v n="$3" '$0 == "```" { on = 0 } on { print } $0 == fence && ++seen == n { on = 1 }' "$checkout/$1"; }
+
+prepare() {
+  local app=$1/srv/app
+  [ -d "$1/etc" ] || mmdebstrap --quiet --variant=apt --include=podman,crun,uidmap,iproute2,systemd,systemd-container bookworm "$1"
+  chroot "$1" sh -c 'id app || useradd --system app; id guest || useradd --create-home guest' > /dev/null 2>&1
+  tr -d - < /proc/sys/kernel/random/uuid > "$1/etc/machine-id"
+  rm -rf "$app" "$1/box" "$1/guest-box" "$1/machine"
+  mkdir -p "$app/node_modules/bun-privileges" "$app/suite"
+  install -m 755 "$checkout/node_modules/.bin/bun" "$1/usr/local/bin/bun"
+  (cd "$checkout" && tar -xzf "$(npm pack --silent --pack-destination "$app" | sed "s|^|$app/|")" -C "$app/node_modules/bun-privileges" --strip-components=1)
+  cp "$checkout/tests/support/proc.ts" "$app"
+  cp "$checkout"/tests/fixtures/ordinary/* "$app/suite"
+  sample docs/testing.md toml 1 > "$app/suite/bunfig.toml"
+  sample docs/servers.md ini 1 > "$app/app.service"
+  sample docs/servers.md yaml 1 | sed -nE 's/.*cap_add: \[(.*)\]/\1/p' | tr -d ' ' > "$app/cap_add"
+
+  cat > "$app/witness.ts" <<'TS'
+import { states } from "./proc.ts";
+const answer = await (await fetch("http://127.0.0.1/")).text();
+console.log(answer, states().map(({ uid, groups, prm }) => `uid=${uid} groups=${groups} caps=${prm}`).join(" | "));
+process.exit(0);
+TS
+  cat > "$app/server.ts" <<'TS'
+import { dropPrivileges } from "bun-privileges";
+Bun.serve({ hostname: "127.0.0.1", port: 80, fetch: () => new Response("hello") });
+dropPrivileges(process.env.RUN_AS ?? "app");
+await import("./witness.ts");
+TS
+  echo 'const p = require("bun-privileges"); console.log(p.isPrivileged(), process.env.JIT ?? `${p.Credentials.current()}`)' > "$app/read.ts"
+  chmod -R a+rX "$app"
+  for copy in box guest-box machine; do
+    mkdir "$1/$copy"
+    (cd "$1" && cp -a bin etc lib lib64 sbin srv tmp usr var "$copy" && mkdir "$copy"/{dev,proc,root,run,sys})
+  done
+  chroot "$1" chown -R guest: /guest-box
+}
+
+containers() {
+  podman --version
+  local run=(podman --runtime crun --storage-driver vfs --cgroup-manager cgroupfs --events-backend none --log-level error
+    run --rm --cgroups=disabled --network none -w /srv/app)
+  local dropped='^hello uid=([1-9][0-9]*)(,\1){3} groups=[0-9]+ caps=0$' passed=' 38 pass.* 0 fail'
+  rootful() { "${run[@]}" "$@" 2>&1 || true; }
+  rootless() { setpriv --reuid=guest --regid=guest --groups=4242 env -i PATH="$PATH" HOME=/home/guest "${run[@]}" "$@" 2>&1 || true; }
+
+  report "podman: the server, with the recipe's capabilities" "$dropped" \
+    "$(rootful --cap-drop ALL --cap-add "$(cat /srv/app/cap_add)" --rootfs /box bun server.ts)"
+  report "podman: without SETGID, the error names it" 'add --cap-add SETGID' "$(rootful --cap-drop SETGID --rootfs /box bun server.ts)"
+  report "podman: the preload in root's checkout" "$passed" "$(rootful -w /srv/app/suite --rootfs /box bun test)"
+  chown -R 1234:1234 /box/srv/app/suite
+  report "podman: the preload in a user's checkout" "who: 1234.*$passed" "$(rootful -w /srv/app/suite --rootfs /box bun test)"
+  report "rootless podman: the server" "$dropped" "$(rootless --rootfs /guest-box bun server.ts)"
+  report "rootless podman: the preload" "$passed" "$(rootless -w /srv/app/suite --rootfs /guest-box bun test)"
+
+  install -m 040 -o 1 -g 4242 /dev/null /guest-box/srv/app/host-group
+  local reads='for (const drop of [0, 1]) { if (drop) require("bun-privileges").dropPrivileges("nobody");
+    console.log(Bun.spawnSync(["cat", "host-group"]).success ? "open" : "closed") }'
+  report "rootless podman: a drop to nobody gives up a kept host group" '^open.closed$' \
+    "$(rootless --group-add keep-groups --rootfs /guest-box bun -e "$reads")"
+}
+
+services() {
+  systemd --version | head -n 1
+  local units=/machine/etc/systemd/system
+  # The docs' unit, with the lines given added.
+  unit() {
+    local name=$1
+    shift
+    { cat "${BASE:-/srv/app/app.service}"; printf '%s\n' '[Service]' Type=oneshot StandardOutput=file:/srv/$name.out StandardError=inherit "$@"; } > "$units/$name.service"
+    names+=("$name.service")
+  }
+  local names=() read=(ExecStart= 'ExecStart=/usr/local/bin/bun /srv/app/read.ts')
+  unit plain
+  unit ambient User=daemon 'AmbientCapabilities=CAP_SETUID CAP_SETGID CAP_NET_BIND_SERVICE'
+  unit filtered SystemCallFilter=@system-service
+  unit reading User=app 'SystemCallFilter=~@privileged' "${read[@]}"
+  unit no-jit-user User=app MemoryDenyWriteExecute=yes Environment=JIT=off "${read[@]}"
+  unit no-jit-root MemoryDenyWriteExecute=yes
+  printf '%s\n' '[Service]' Type=oneshot "ExecStart=sh -c 'for u in ${names[*]}; do systemctl start \$\$u; done; systemctl poweroff -ff'" > "$units/check.service"
+  timeout 120 systemd-nspawn -q -D /machine --private-network --register=no --keep-unit --console=passive -b systemd.unit=check.service \
+    > /boot.log 2>&1 || tail /boot.log
+
+  local dropped='^hello uid=([1-9][0-9]*)(,\1){3} groups=[0-9]+ caps=0$'
+  said() { cat "/machine/srv/$1.out" 2>&1 || true; }
+  report "systemd: the recipe's unit" "$dropped" "$(said plain)"
+  report "systemd: with User= and AmbientCapabilities=" "$dropped" "$(said ambient)"
+  report "systemd: with SystemCallFilter=@system-service" "$dropped" "$(said filtered)"
+  report "systemd: reading under ~@privileged" '^false uid=[1-9]' "$(said reading)"
+  report "systemd: an ordinary user under MemoryDenyWriteExecute=" '^false off' "$(said no-jit-user)"
+  report "systemd: root under MemoryDenyWriteExecute=" 'needs the JIT' "$(said no-jit-root)"
+}
+
+if [ "${1-}" = --inside ]; then
+  cd "$2"
+  mount --bind . . && cd "$2"
+  mount -t proc proc proc
+  mount -t sysfs sysfs sys
+  mount -t cgroup2 cgroup2 sys/fs/cgroup
+  mount --rbind /dev dev
+  mount -t tmpfs tmpfs run
+  pivot_root . mnt
+  hash -r
+  umount -l /mnt
+  cd /
+  ip link set lo up
+  failed=0
+  containers
+  services
+  exit $failed
+fi
+
+work=$(mktemp -d /tmp/bun-privileges-runtimes-XXXXXX)
+root=$(realpath -m "${1:-$work/root}")
+trap 'rm -rf --one-file-system "$work"' EXIT
+prepare "$root"
+
+# systemd needs a cgroup of its own, which is removed again afterwards.
+mkdir "$work/cgroup"
+unshare -m bash -ec '
+  mount -t cgroup2 cgroup2 "$1"
+  own=$(mktemp -d "$1/bun-privileges-XXXXXX")
+  chmod 755 "$own"
+  trap "find $own -depth -type d -exec rmdir {} +" EXIT
+  (echo $BASHPID > "$own/cgroup.procs"
+   exec env -i PATH=/usr/sbin:/usr/bin:/sbin:/bin:/usr/local/bin HOME=/root unshare -mnpfCiu --kill-child bash "$2" --inside "$3")
+' bash "$work/cgroup" "$checkout/tests/release/runtimes.sh" "$root"
