@@ -6,8 +6,9 @@ export type { GroupAccount, Identity, UserAccount } from "./model/accounts.js";
 export type { Capabilities, Capability } from "./model/capabilities.js";
 export { CredentialError, type ErrorCode } from "./model/errors.js";
 export type { Ids } from "./model/state.js";
-export { dropPrivileges } from "./operations/drop/drop.js";
-export type { DropOptions } from "./operations/drop/options.js";
+export { type ChownOptions, chownTree } from "./operations/chown-tree.js";
+export { dropCapabilities, dropPrivileges } from "./operations/drop/drop.js";
+export type { DropCapabilitiesOptions, DropOptions } from "./operations/drop/options.js";
 export { currentCapabilities, inspectThreads, isPrivileged, type ThreadInfo } from "./operations/inspect.js";
 export {
   dropGidPerm,
@@ -20,3 +21,4 @@ export {
 export { withFilesystemUser } from "./operations/scopes/filesystem.js";
 export { actAs, type Scope, withoutPrivileges, withUser } from "./operations/scopes/scopes.js";
 export { setFsGid, setFsUid, setGroupIds, setGroups, setUserIds } from "./operations/setters.js";
+export type { ChownResult } from "./system/system.js";

@@ -1,6 +1,6 @@
 // Turns a user such as "app:web" into an Identity.
 import type { Identity, Resolved } from "../model/accounts.js";
-import { checkKeys, invalid, quote } from "../model/errors.js";
+import { checkKeys, invalid, quote, unsupported } from "../model/errors.js";
 import { ascending, UNKNOWN_ID } from "../model/state.js";
 import { system } from "../system/index.js";
 import { checkId, parseKey, requireUser, resolveGid } from "./lookup.js";
@@ -17,9 +17,11 @@ export type GroupOptions = {
   readonly group?: Group | undefined;
   /** The supplementary list, instead of the account's memberships. `"keep"` takes the process's current one. */
   readonly groups?: readonly Group[] | "keep" | undefined;
+  /** Groups to add to that list. `"inherited"` takes the process's current ones, less gid 0 and root's memberships. */
+  readonly addGroups?: readonly Group[] | "inherited" | undefined;
 };
 
-export const GROUP_OPTIONS = ["group", "groups"];
+export const GROUP_OPTIONS = ["group", "groups", "addGroups"];
 
 // What `resolveIdentity` gave out is frozen, so it needs no second check.
 const checked = new WeakMap<Identity, Resolved>();
@@ -52,12 +54,42 @@ export function resolveUid(user: unknown): number {
   return typeof key === "number" ? key : checkId(`uid of ${quote(key)}`, requireUser(key).uid);
 }
 
+// What a container runtime or service manager gave the process, as opposed to what it has for being root.
+function inheritedGroups(): number[] {
+  const { accounts } = system();
+  const root = accounts.findUser(0);
+  const roots = new Set([0, ...(root ? accounts.findMemberships(root) : [])]);
+  return system()
+    .readIds()
+    .groups.filter((gid) => !roots.has(gid));
+}
+
+function withAdded(groups: readonly number[], { addGroups, groups: base }: GroupOptions): readonly number[] {
+  if (addGroups === undefined) return groups;
+  if (addGroups !== "inherited" && !Array.isArray(addGroups))
+    throw invalid("addGroups", addGroups, 'Pass an array, or "inherited".');
+  if ((addGroups === "inherited" || base === "keep") && hasUnknownGroup()) {
+    throw unsupported(
+      `Cannot add groups: the process has one that its user namespace may not map, and a new list would lose it. Pass groups: "keep" alone.`,
+    );
+  }
+  return resolveGroups([...groups, ...(addGroups === "inherited" ? inheritedGroups() : addGroups)]);
+}
+
+function hasUnknownGroup(): boolean {
+  return system().readState().groups.includes(UNKNOWN_ID);
+}
+
 export function resolve(user: User | Identity, options: GroupOptions, allowed = GROUP_OPTIONS): Resolved {
   system();
   checkKeys("option", options, allowed);
   const identity = isIdentity(user) ? user : undefined;
   const known =
-    identity && options.group === undefined && options.groups === undefined && checked.get(identity);
+    identity &&
+    options.group === undefined &&
+    options.groups === undefined &&
+    options.addGroups === undefined &&
+    checked.get(identity);
   if (known) return known;
   const [key, suffix] = identity ? [checkId("uid", identity.uid)] : splitUser(user);
 
@@ -85,8 +117,8 @@ export function resolve(user: User | Identity, options: GroupOptions, allowed = 
 
   const name = account && (/^[\w.-]+$/.test(account.name) ? account.name : quote(account.name));
   const label = name ? `${name} (uid ${uid})` : `uid ${uid}`;
-  const keepsUnknownGroup = options.groups === "keep" && system().readState().groups.includes(UNKNOWN_ID);
-  return { uid, gid, groups, account, label, keepsUnknownGroup };
+  const keepsUnknownGroup = options.groups === "keep" && hasUnknownGroup();
+  return { uid, gid, groups: withAdded(groups, options), account, label, keepsUnknownGroup };
 }
 
 /** Does the lookups for a user once, so that later calls need none. Changes nothing. */

@@ -51,6 +51,10 @@ export function invalid(what: string, value: unknown, cure: string): CredentialE
   return new CredentialError("ERR_INVALID_ARGUMENT", `Invalid ${what}: ${quote(value)}. ${cure}`);
 }
 
+export function checkPath(what: string, value: unknown, cure: string): void {
+  if (typeof value !== "string" || value === "" || value.includes("\0")) throw invalid(what, value, cure);
+}
+
 /** Refuses a key that isn't `known`: a misspelt option must not pass for an absent one. */
 export function checkKeys(what: string, value: unknown, known: readonly string[]): void {
   if (Object.prototype.toString.call(value) !== "[object Object]") {

@@ -19,6 +19,7 @@ export type System = {
   readThreads(): readonly ThreadState[];
   /** Whether `path` only seems to belong to `uid`, the calling thread's own, because its owner isn't mapped. */
   hidesOwner(path: string, uid: number): boolean;
+  chownTree(path: string, owner: Owner): ChownResult;
 
   /** Begins a transition, and changes nothing yet. */
   open(options: SessionOptions): Session;
@@ -33,6 +34,16 @@ export type System = {
 };
 
 export type ThreadState = { readonly tid: number; readonly name: string; readonly state: State };
+
+export type Owner = Pick<Resolved, "uid" | "gid" | "label">;
+
+/** What `chownTree` did. */
+export type ChownResult = {
+  /** How many files, folders and links got a new owner or group. */
+  readonly changed: number;
+  /** The paths that it left alone: other mounts, device nodes, and files with several links that aren't the user's. */
+  readonly skipped: readonly string[];
+};
 
 export type Feature = "filesystem IDs" | "capabilities" | "core dumps after a drop";
 
@@ -61,6 +72,8 @@ export type Rules = {
   withoutPrivileges(start: State): State;
   /** With UNKNOWN_ID as the number that the kernel shows for it. */
   asShown(state: State): State;
+  /** Whether any of the uids is root's, or may be. */
+  mayBeRoot(state: State): boolean;
   /** Whether the state has privilege in effect. */
   isEffective(state: State): boolean;
   /** Whether the test helpers should switch to the checkout's owner, rather than keep the IDs. */

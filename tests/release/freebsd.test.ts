@@ -139,6 +139,7 @@ for (const version of [14, 15]) {
         () => p.withFilesystemUser("5:5", () => {}),
         () => p.withoutPrivileges(() => {}),
         () => p.withUser("0:0", () => {}),
+        () => p.chownTree(import.meta.dir, "5:5"),
         p.currentCapabilities,
         p.inspectThreads,
         ...[

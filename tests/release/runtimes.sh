@@ -7,8 +7,11 @@ checkout=$(realpath "$(dirname "$0")/../..")
 
 report() { if [[ $3 =~ $2 ]]; then echo "ok    $1"; else printf 'FAIL  %s\n%s\n' "$1" "$3"; failed=1; fi; }
 
-# Prints the Nth code block of a language on a page.
-sample() { awk -v fence='```'"$2" -v n="$3" '$0 == "```" { on = 0 } on { print } $0 == fence && ++seen == n { on = 1 }' "$checkout/$1"; }
+# Prints the Nth code block of a language on a page, counted from a heading if one is given.
+sample() {
+  sed -n "/^#* ${4-}/,\$p" "$checkout/$1" |
+    awk -v fence='```'"$2" -v n="$3" '$0 == "```" { on = 0 } on { print } $0 == fence && ++seen == n { on = 1 }'
+}
 
 prepare() {
   local app=$1/srv/app
@@ -38,6 +41,11 @@ dropPrivileges(process.env.RUN_AS ?? "app");
 await import("./witness.ts");
 TS
   echo 'const p = require("bun-privileges"); console.log(p.isPrivileged(), process.env.JIT ?? `${p.Credentials.current()}`)' > "$app/read.ts"
+  sample docs/servers.md ini 2 | sed s/server.ts/dynamic.ts/ > "$app/dynamic.service"
+  { sample docs/servers.md ts 1 DynamicUser; echo 'await import("./witness.ts");'; } > "$app/dynamic.ts"
+  mkdir -p "$app/entry" "$1/srv/data"
+  sample docs/servers.md ts 1 'PUID, PGID and a volume' > "$app/entry/main.ts"
+  echo 'await Bun.write("/srv/data/db", "new"); await Bun.$`id -u; id -G`' > "$app/entry/server.ts"
   chmod -R a+rX "$app"
   for copy in box guest-box machine; do
     mkdir "$1/$copy"
@@ -57,6 +65,9 @@ containers() {
   report "podman: the server, with the recipe's capabilities" "$dropped" \
     "$(rootful --cap-drop ALL --cap-add "$(cat /srv/app/cap_add)" --rootfs /box bun server.ts)"
   report "podman: without SETGID, the error names it" 'add --cap-add SETGID' "$(rootful --cap-drop SETGID --rootfs /box bun server.ts)"
+  mkdir -p /run/volume && echo old > /run/volume/db
+  report "podman: PUID, PGID, --group-add and a volume" '^1234.99 998$' \
+    "$(rootful -e PUID=1234 -e PGID=99 --group-add 998 -v /run/volume:/srv/data --rootfs /box bun entry/main.ts)"
   report "podman: the preload in root's checkout" "$passed" "$(rootful -w /srv/app/suite --rootfs /box bun test)"
   chown -R 1234:1234 /box/srv/app/suite
   report "podman: the preload in a user's checkout" "who: 1234.*$passed" "$(rootful -w /srv/app/suite --rootfs /box bun test)"
@@ -86,6 +97,8 @@ services() {
   unit filtered SystemCallFilter=@system-service
   unit reading User=app 'SystemCallFilter=~@privileged' "${read[@]}"
   unit no-jit-user User=app MemoryDenyWriteExecute=yes Environment=JIT=off "${read[@]}"
+  BASE=/srv/app/dynamic.service unit dynamic
+  BASE=/srv/app/dynamic.service unit dynamic-filtered 'SystemCallFilter=~@privileged' SystemCallFilter=capset
   unit no-jit-root MemoryDenyWriteExecute=yes
   printf '%s\n' '[Service]' Type=oneshot "ExecStart=sh -c 'for u in ${names[*]}; do systemctl start \$\$u; done; systemctl poweroff -ff'" > "$units/check.service"
   timeout 120 systemd-nspawn -q -D /machine --private-network --register=no --keep-unit --console=passive -b systemd.unit=check.service \
@@ -96,6 +109,8 @@ services() {
   report "systemd: the recipe's unit" "$dropped" "$(said plain)"
   report "systemd: with User= and AmbientCapabilities=" "$dropped" "$(said ambient)"
   report "systemd: with SystemCallFilter=@system-service" "$dropped" "$(said filtered)"
+  report "systemd: DynamicUser=" "$dropped" "$(said dynamic)"
+  report "systemd: DynamicUser= under ~@privileged, with capset" "$dropped" "$(said dynamic-filtered)"
   report "systemd: reading under ~@privileged" '^false uid=[1-9]' "$(said reading)"
   report "systemd: an ordinary user under MemoryDenyWriteExecute=" '^false off' "$(said no-jit-user)"
   report "systemd: root under MemoryDenyWriteExecute=" 'needs the JIT' "$(said no-jit-root)"

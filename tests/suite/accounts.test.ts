@@ -30,6 +30,10 @@ for (const [user, options, uid, gid, groups] of [
   ["app", { groups: ["logs", 7, "7"] }, 2000, 2000, [7, 2002]],
   ["app", { groups: [] }, 2000, 2000, []],
   ["app", { groups: "keep" }, 2000, 2000, [0, 4, 27]],
+  ["app", { addGroups: [998, "web"] }, 2000, 2000, [998, 2000, 2001, 2002]],
+  ["app", { addGroups: "inherited" }, 2000, 2000, [4, 27, 2000, 2001, 2002]],
+  ["5:6", { groups: [7], addGroups: [8] }, 5, 6, [7, 8]],
+  [{ uid: 5, gid: 6, groups: [8] }, { addGroups: [7] }, 5, 6, [7, 8]],
   ["1000:0", {}, 1000, 0, [0]],
   ["4294967294:3000000000", {}, 4294967294, 3000000000, [3000000000]],
   [{ uid: 5, gid: 6, groups: [8, 7] }, {}, 5, 6, [7, 8]],
@@ -168,4 +172,23 @@ anyTest("a user made of unset variables asks whether they are set", async () => 
     ),
   );
   expect(messages).toEqual(Array(3).fill(expect.stringContaining("are the variables set?")));
+});
+
+rootTest("inherited groups leave out root's own memberships, and the same drop twice succeeds", async () => {
+  const start = [
+    ...starts.accounts({ group: "disk:x:6:root\nwheel:x:10:root\n" }),
+    "setpriv",
+    "--groups=0,6,10,998",
+  ];
+  const body = (p, w) => {
+    const [identity, options] = [p.resolveIdentity("5:5"), { addGroups: "inherited" }];
+    return [
+      p.withUser(identity, () => w.states(), options),
+      p.dropPrivileges("app", options) && p.dropPrivileges("app", options) && w.states(),
+    ];
+  };
+  expect(await run(start, body)).toMatchObject([
+    [{ groups: [5, 998] }],
+    [bare(2000, 2000, [998, 2000, 2001, 2002])],
+  ]);
 });

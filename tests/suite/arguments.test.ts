@@ -31,10 +31,12 @@ function tryBadValues(p, w) {
     ...Object.fromEntries(Object.entries(variables).filter(([name]) => name.startsWith("set"))),
     ...Object.fromEntries(Object.keys(ids).map((name) => [name, (value) => Reflect.set(ids, name, value)])),
     ...Object.fromEntries(
-      Object.entries(p).filter(([name]) => /^(drop|setFs|lookup|resolve|actAs)/.test(name)),
+      Object.entries(p).filter(([name]) => /^(drop(?!Capabilities)|setFs|lookup|resolve|actAs)/.test(name)),
     ),
     withUser: (value) => p.withUser(value, () => {}),
     withFilesystemUser: (value) => p.withFilesystemUser(value, () => {}),
+    chownTree: (value) => p.chownTree(import.meta.dir, value),
+    addGroups: (value) => p.dropPrivileges("5:5", { addGroups: [value] }),
     setUserIds: (value) => p.setUserIds({ real: 5, saved: value }),
     setGroupIds: (value) => p.setGroupIds({ effective: value }),
     setGroups: (value) => p.setGroups([5, value]),
@@ -57,7 +59,7 @@ function tryBadValues(p, w) {
 anyTest("no bad ID or name gets past any function", async () => {
   const { accepted, takers, before, after } = await run([], tryBadValues);
   expect(accepted).toEqual([]);
-  expect(takers).toBe(35);
+  expect(takers).toBe(37);
   expect(after).toEqual(before);
 });
 
@@ -81,6 +83,13 @@ for (const [call, message] of [
   [(p) => p.dropPrivileges("5:5", { keepCapabilities: ["CAP_SETPCAP"] }), /undo the drop/],
   [(p) => p.dropPrivileges("root"), /uid 0/],
   [(p) => p.dropPrivileges("0:5"), /uid 0/],
+  [(p) => p.dropPrivileges("5:5", { addGroups: "inherit" }), /array, or "inherited"/],
+  [(p) => p.dropCapabilities({ chroot: "/" }), /"chroot".*keepCapabilities/],
+  [(p) => p.dropCapabilities("app"), /Pass an object/],
+  [(p) => p.dropCapabilities({ keepCapabilities: ["CAP_SETUID"] }), /undo the drop/],
+  [(p) => p.chownTree("", "5:5"), /is it set/],
+  [(p) => p.chownTree(undefined, "5:5"), /is it set/],
+  [(p) => p.chownTree(import.meta.dir, "5:5", { groups: [] }), /"groups".*group/],
   [(p) => p.dropUidPerm("5:5"), /changes no group/],
   [(p) => p.setUserIds({ efective: 5 }), /"efective".*effective/],
   [(p) => p.setGroups(new Array(2)), /undefined/],

@@ -1,16 +1,14 @@
 import { expect } from "bun:test";
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { anyTest, bare, exec, rootTest, run } from "../support/harness.ts";
 import { bunTest, project, strictConfig } from "../support/project.ts";
+import { read, samples } from "../support/samples.ts";
 import { checkout, folder } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
-const read = (path) => readFileSync(join(checkout, path), "utf8");
 const find = (pattern) => [...new Bun.Glob(pattern).scanSync(checkout)];
 const pages = ["README.md", ...find("docs/*.md")];
-const samples = (page, language = "ts") =>
-  [...read(page).matchAll(new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, "gms"))].map(([, code]) => code);
 
 anyTest("the samples and examples type-check", async () => {
   const sources = [...pages.flatMap((page) => samples(page)), ...find("docs/examples/*.ts").map(read)];
@@ -41,7 +39,10 @@ rootTest("the README's server, and the node:http one, run with the least capabil
     ...starts.only("setuid", "setgid", "net_bind_service"),
     "--no-new-privs",
   ];
-  for (const code of [samples("README.md")[0], samples("docs/servers.md")[1]]) {
+  for (const code of [
+    samples("README.md")[0],
+    samples("docs/servers.md", "ts", "Frameworks that bind at once")[0],
+  ]) {
     const path = join(folder({ "sample.ts": `const console = { log() {} };\n${code}` }), "sample.ts");
     expect(await run(start, serve, path)).toMatchObject([
       "hello",

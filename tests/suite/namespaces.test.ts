@@ -189,3 +189,17 @@ for (const [name, start, owner, expected] of [
     expect(result).toMatchObject(expected instanceof RegExp ? stopped : expected);
   });
 }
+
+rootTest(
+  "a host group can't be inherited, and the host's root can't just drop its capabilities",
+  async () => {
+    const inherit = (p) => p.dropPrivileges("nobody", { addGroups: "inherited" });
+    expect((await attempt(starts.keepGroups(), inherit)).error).toMatchObject({
+      code: "ERR_UNSUPPORTED",
+      message: expect.stringContaining('"keep"'),
+    });
+    expect((await attempt(starts.hostRoot(), (p) => p.dropCapabilities())).error.code).toBe(
+      "ERR_UNSUPPORTED",
+    );
+  },
+);

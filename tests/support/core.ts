@@ -138,6 +138,24 @@ export const coreCases = () => [
     },
     [[[{ uid: [5, 5, 0, 5], groups: [7], eff: "0" }], SEVEN, { uid: all(5), prm: "0" }], true, BOTH],
   ),
+  scriptCase(
+    "chownTree and dropCapabilities",
+    (p, w) => {
+      const tree = `${import.meta.dir}/tree`;
+      w.fs.mkdirSync(`${tree}/folder`, { recursive: true });
+      w.fs.writeFileSync(`${tree}/folder/file`, "");
+      w.fs.symlinkSync(import.meta.path, `${tree}/link`);
+      const result = p.chownTree(tree, "5:6");
+      p.dropPrivileges("5:6", { keepCapabilities: ["CAP_NET_BIND_SERVICE"] });
+      p.dropCapabilities();
+      return [
+        result,
+        ["folder/file", "link"].map((name) => w.fs.statSync(`${tree}/${name}`).uid),
+        w.states(),
+      ];
+    },
+    [{ changed: 4, skipped: [] }, [5, 0], [bare(5, 6)]],
+  ),
   suiteCase("the preload in a user's checkout", "ordinary", { owner: "4321:77" }, [], 38),
   suiteCase("the preload in root's checkout", "ordinary", {}, [], 38),
 ];

@@ -22,6 +22,7 @@ const NUMBERS = {
   clock_gettime: [228, 113],
   clone: [56, 220],
   exit: [60, 93],
+  fchownat: [260, 54],
   getdents64: [217, 61],
   gettid: [186, 178],
   io_uring_setup: [425, 425],
@@ -39,6 +40,7 @@ const NUMBERS = {
   setresuid: [117, 147],
   setreuid: [113, 145],
   setuid: [105, 146],
+  statx: [332, 291],
   tgkill: [234, 131],
   unshare: [272, 97],
 };

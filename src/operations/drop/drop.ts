@@ -1,52 +1,78 @@
 // Gives up privilege for good.
+
 import type { Credentials } from "../../accounts/credentials.js";
 import { resolve, type User } from "../../accounts/identity.js";
 import { lookupUser } from "../../accounts/lookup.js";
 import type { Identity, Resolved } from "../../model/accounts.js";
-import { invalid } from "../../model/errors.js";
-import { allIds } from "../../model/state.js";
+import { maskOf } from "../../model/capabilities.js";
+import { checkKeys, invalid, unsupported } from "../../model/errors.js";
+import { allIds, type IdSets, type State } from "../../model/state.js";
 import { system } from "../../system/index.js";
 import { credentialsAfter, transition } from "../../transition/transition.js";
 import { setEnvironment, type Variables } from "../environment.js";
 import { checkNoScope, forgetScopes } from "../scopes/stack.js";
-import { exitIfUncaught } from "./fatal.js";
-import { checkDropOptions, DROP_OPTIONS, type DropOptions } from "./options.js";
+import { fatally } from "./fatal.js";
+import {
+  CAPABILITY_OPTIONS,
+  checkDropOptions,
+  DROP_OPTIONS,
+  type DropCapabilitiesOptions,
+  type DropOptions,
+} from "./options.js";
 
 function environmentOf(identity: Resolved): Variables {
   const account = identity.account ?? lookupUser(identity.uid);
   return { HOME: account?.home || "/", USER: account?.name, LOGNAME: account?.name };
 }
 
-function drop(user: User | Identity, options: DropOptions): Credentials {
+/** What both drops have in common. `ids` gives the IDs and groups to end with. */
+function dropTo(
+  action: string,
+  options: DropOptions,
+  dumpable: number | undefined,
+  ids: (start: State) => IdSets,
+): Credentials {
+  const kept = maskOf(...(options.keepCapabilities ?? []));
+  const outcome = transition({
+    action,
+    target(start) {
+      const { uid, gid, groups } = ids(start);
+      return {
+        ...system().rules.permanentState(start, uid.real, kept, options.inheritCapabilities ? kept : 0n),
+        uid,
+        gid,
+        groups,
+        bounding: options.clearBoundingSet ? start.bounding & kept : start.bounding,
+        noNewPrivs: options.noNewPrivs || start.noNewPrivs,
+      };
+    },
+    regain: true,
+    isPermanent: true,
+    chroot: options.chroot,
+    dumpable,
+    allowForeignThreads: options.allowForeignThreads,
+  });
+  forgetScopes();
+  return credentialsAfter(outcome);
+}
+
+function dropToUser(user: User | Identity, options: DropOptions): Credentials {
   const identity = resolve(user, options, DROP_OPTIONS);
-  const kept = checkDropOptions(options);
+  checkDropOptions(options);
   if (identity.uid === 0)
     throw invalid("user", user, "That is uid 0, so nothing would be dropped. Name another.");
   const action = `switch to ${identity.label}`;
   checkNoScope(action);
   // Before a chroot puts the accounts out of reach.
   const environment = options.env === false ? {} : environmentOf(identity);
-
-  const { rules } = system();
-  const outcome = transition({
-    action,
-    target: (start) => ({
-      ...rules.permanentState(start, identity.uid, kept, options.inheritCapabilities ? kept : 0n),
-      gid: allIds(identity.gid),
-      groups: rules.groupsFor(start, identity),
-      bounding: options.clearBoundingSet ? start.bounding & kept : start.bounding,
-      noNewPrivs: options.noNewPrivs || start.noNewPrivs,
-    }),
-    regain: true,
-    isPermanent: true,
-    chroot: options.chroot,
-    // The kernel turns it off only if an ID changes, and not under fs.suid_dumpable.
-    dumpable: options.dumpable ? 1 : 0,
-    allowForeignThreads: options.allowForeignThreads,
-  });
-  forgetScopes();
+  // The kernel turns the dumpable flag off only if an ID changes, and not under fs.suid_dumpable.
+  const credentials = dropTo(action, options, options.dumpable ? 1 : 0, (start) => ({
+    uid: allIds(identity.uid),
+    gid: allIds(identity.gid),
+    groups: system().rules.groupsFor(start, identity),
+  }));
   setEnvironment(environment);
-  return credentialsAfter(outcome);
+  return credentials;
 }
 
 /**
@@ -60,10 +86,32 @@ function drop(user: User | Identity, options: DropOptions): Credentials {
  * dropPrivileges("www-data");
  */
 export function dropPrivileges(user: User | Identity, options: DropOptions = {}): Credentials {
-  try {
-    return drop(user, options);
-  } catch (error) {
-    if (error instanceof Error) exitIfUncaught(error);
-    throw error;
-  }
+  return fatally(() => dropToUser(user, options));
+}
+
+/**
+ * Keeps the IDs and groups, and gives up every capability but the kept ones, for good and on every thread.
+ * It refuses a process that holds uid 0, and succeeds where there is nothing to drop.
+ *
+ * On failure it throws. If nothing catches that, the process exits with status 1.
+ *
+ * @example
+ * dropPrivileges("www-data", { keepCapabilities: ["CAP_NET_BIND_SERVICE"] });
+ * await app.listen({ port: 80 });
+ * dropCapabilities();
+ */
+export function dropCapabilities(options: DropCapabilitiesOptions = {}): Credentials {
+  return fatally(() => {
+    const { rules } = system();
+    checkKeys("option", options, CAPABILITY_OPTIONS);
+    checkDropOptions(options);
+    const action = "drop the capabilities";
+    checkNoScope(action);
+    return dropTo(action, options, undefined, (start) => {
+      if (!rules.mayBeRoot(start)) return start;
+      throw unsupported(
+        "the process holds uid 0, or an unmapped uid, and would keep root's files. Use dropPrivileges.",
+      );
+    });
+  });
 }

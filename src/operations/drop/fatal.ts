@@ -42,8 +42,7 @@ function listenForRejections(): void {
   process.prependListener("unhandledRejection", onRejection);
 }
 
-/** Ends the process with status 1 if nothing catches `error`. */
-export function exitIfUncaught(error: object): void {
+function exitIfUncaught(error: object): void {
   const shared = fatal();
   if (!shared.errors) {
     shared.errors = new WeakSet();
@@ -51,4 +50,14 @@ export function exitIfUncaught(error: object): void {
     listenForRejections();
   }
   shared.errors.add(error);
+}
+
+/** Runs `body`. If it throws and nothing catches the error, the process ends with status 1. */
+export function fatally<T>(body: () => T): T {
+  try {
+    return body();
+  } catch (error) {
+    if (error instanceof Error) exitIfUncaught(error);
+    throw error;
+  }
 }

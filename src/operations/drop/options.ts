@@ -1,8 +1,8 @@
 // The options of a drop, and their checks.
 
 import { GROUP_OPTIONS, type GroupOptions } from "../../accounts/identity.js";
-import { type Capability, isCapability, maskOf } from "../../model/capabilities.js";
-import { invalid } from "../../model/errors.js";
+import { type Capability, isCapability } from "../../model/capabilities.js";
+import { checkPath, invalid } from "../../model/errors.js";
 import { system } from "../../system/index.js";
 
 /** What `dropPrivileges` does besides changing the user. An unknown option is an error. */
@@ -25,6 +25,16 @@ export type DropOptions = GroupOptions & {
   readonly allowForeignThreads?: boolean | undefined;
 };
 
+export const CAPABILITY_OPTIONS = [
+  "keepCapabilities",
+  "clearBoundingSet",
+  "noNewPrivs",
+  "allowForeignThreads",
+] as const;
+
+/** The options of `dropCapabilities`, which mean what they do for `dropPrivileges`. */
+export type DropCapabilitiesOptions = Pick<DropOptions, (typeof CAPABILITY_OPTIONS)[number]>;
+
 const SWITCHES = [
   "env",
   "inheritCapabilities",
@@ -36,16 +46,13 @@ const SWITCHES = [
 
 export const DROP_OPTIONS = [...GROUP_OPTIONS, ...SWITCHES, "keepCapabilities", "chroot"];
 
-/** Checks the options' values, and returns the kept capabilities as a mask. */
-export function checkDropOptions(options: DropOptions): bigint {
+export function checkDropOptions(options: DropOptions): void {
   for (const name of SWITCHES) {
     const value = options[name];
     if (value !== undefined && typeof value !== "boolean") throw invalid(name, value, "Pass true or false.");
   }
   const { chroot, keepCapabilities = [] } = options;
-  if (chroot !== undefined && (typeof chroot !== "string" || chroot === "" || chroot.includes("\0"))) {
-    throw invalid("chroot", chroot, "Pass the path of a directory.");
-  }
+  if (chroot !== undefined) checkPath("chroot", chroot, "Pass the path of a directory.");
   if (!Array.isArray(keepCapabilities)) throw invalid("keepCapabilities", keepCapabilities, "Pass an array.");
   for (const name of keepCapabilities) {
     if (!isCapability(name)) {
@@ -62,5 +69,4 @@ export function checkDropOptions(options: DropOptions): bigint {
   if (keepCapabilities.length > 0 || options.inheritCapabilities || options.clearBoundingSet)
     system().require("capabilities");
   if (options.dumpable) system().require("core dumps after a drop");
-  return maskOf(...keepCapabilities);
 }

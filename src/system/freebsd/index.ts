@@ -26,6 +26,7 @@ export const freebsd: System = {
   },
   readThreads: () => lacks("threads"),
   hidesOwner: () => false,
+  chownTree: () => lacks("chownTree"),
   open: openSession,
   watchNewThreads: () => lacks("filesystem IDs"),
   getenv: (name) => readString(libc().getenv(cString(name))),

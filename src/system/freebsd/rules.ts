@@ -84,12 +84,14 @@ export function findObstacle({ call, before }: FreeBsdStep, end: State): Obstacl
   return { errno: EPERM, advice: `The process already runs as uid ${before.uid.effective}. ${cure}` };
 }
 
-const CURES: Record<Feature | "threads", string> = {
+const CURES: Record<Feature | "threads" | "chownTree", string> = {
   "filesystem IDs": "filesystem IDs. Use withUser, or dropUidTemp and restoreUid.",
   capabilities:
     "capabilities: privilege is uid 0. Do what needs root first, then use dropPrivileges or withUser for another user.",
   "core dumps after a drop":
     "way for a process to allow core dumps once its IDs have changed. Set the sysctl kern.sugid_coredump.",
+  chownTree:
+    "chownTree in this library. Use chown -R -x from the start script, on a folder that no one else can write to.",
   threads: "identity for each thread. Use Credentials.current(), which holds for all of them.",
 };
 
@@ -107,6 +109,7 @@ export const freeBsdRules: Rules = {
   permanentState: (start, uid) => ({ ...start, uid: allIds(uid) }),
   withoutPrivileges: (start) => (isRoot(start) || start.uid.real === 0 ? lacks("capabilities") : start),
   asShown: (state) => state,
+  mayBeRoot: (state) => holdsId(state.uid, 0),
   isEffective: isRoot,
   shouldSwitchUser: (state) => holdsId(state.uid, 0),
   forTests: (start, asUser) => asUser ?? start,

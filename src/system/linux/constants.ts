@@ -3,7 +3,9 @@ const SYSCALLS = {
   capset: [126, 91],
   chdir: [80, 49],
   chroot: [161, 51],
+  clock_gettime: [228, 113],
   exit_group: [231, 94],
+  fchownat: [260, 54],
   fcntl: [72, 25],
   fstat: [5, 80],
   futex: [202, 98],
@@ -15,6 +17,7 @@ const SYSCALLS = {
   newfstatat: [262, 79],
   pipe2: [293, 59],
   prctl: [157, 167],
+  readlinkat: [267, 78],
   rt_sigaction: [13, 134],
   rt_sigprocmask: [14, 135],
   rt_tgsigqueueinfo: [297, 240],
@@ -23,6 +26,7 @@ const SYSCALLS = {
   setgroups: [116, 159],
   setresgid: [119, 149],
   setresuid: [117, 147],
+  statx: [332, 291],
   tgkill: [234, 131],
   write: [1, 64],
 } as const;
@@ -38,14 +42,26 @@ export function numberOf(name: Syscall): number {
 /** Where `st_nlink` is in a `struct stat`, in 32-bit words. */
 export const STAT_NLINK = ARCH ? 5 : 4;
 
+/** The same for `st_mode`. */
+export const STAT_MODE = ARCH ? 4 : 6;
 /** The same for `st_uid`, which `st_gid` follows. */
 export const STAT_UID = ARCH ? 6 : 7;
 
+export const EBADF = 9;
+export const EACCES = 13;
+export const EROFS = 30;
+export const ELOOP = 40;
 export const ENOSYS = 38;
 export const NGROUPS_MAX = 65536;
 
 /** -100, as the unsigned number that the bindings take. */
 export const AT_FDCWD = 0xffffff9c;
+export const AT_SYMLINK_NOFOLLOW = 0x100;
+export const AT_NO_AUTOMOUNT = 0x800;
+export const AT_EMPTY_PATH = 0x1000;
+export const O_DIRECTORY = ARCH ? 0x4000 : 0x10000;
+export const O_NOFOLLOW = ARCH ? 0x8000 : 0x20000;
+export const O_PATH = 0x200000;
 export const O_NOATIME = 0x40000;
 export const O_CLOEXEC = 0x80000;
 export const F_SETOWN = 8;

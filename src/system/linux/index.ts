@@ -6,6 +6,7 @@ import { libcAccounts } from "../libc/lookups.js";
 import type { System } from "../system.js";
 import { NGROUPS_MAX } from "./constants.js";
 import { setenv } from "./environ.js";
+import { chownTree } from "./files/chown-tree.js";
 import { libc, trySyscall } from "./libc.js";
 import { readCapabilities, readIds, readState } from "./proc/getters.js";
 import { hidesOwner } from "./proc/namespace.js";
@@ -26,6 +27,7 @@ export const linux: System = {
   readPrivilege,
   readThreads,
   hidesOwner,
+  chownTree,
   open: openSession,
   watchNewThreads,
   getenv: (name) => readString(libc().getenv(cString(name))),

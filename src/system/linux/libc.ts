@@ -32,8 +32,9 @@ export function trySyscall(
   b: Argument = 0,
   c: Argument = 0,
   d: Argument = 0,
+  e: Argument = 0,
 ): number {
-  return (libc().syscall as (...args: Argument[]) => number)(numberOf(name), a, b, c, d, 0);
+  return (libc().syscall as (...args: Argument[]) => number)(numberOf(name), a, b, c, d, e);
 }
 
 export function syscall(name: Syscall, a?: Argument, b?: Argument, c?: Argument, d?: Argument): number {

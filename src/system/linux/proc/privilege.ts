@@ -1,6 +1,5 @@
 // Tells whether the calling thread has any privilege.
-
-import { holdsId, UNKNOWN_ID } from "../../../model/state.js";
+import { holdsId, type IdSets, UNKNOWN_ID } from "../../../model/state.js";
 import { canOpen } from "../../libc/library.js";
 import type { Privilege } from "../../system.js";
 import { NOROOT, TEST_SECUREBITS } from "../constants.js";
@@ -24,6 +23,10 @@ export function readPrivilege(): Privilege {
   // A sandbox that sets the same securebits locks them.
   if ((readSecurebits() & (TEST_SECUREBITS | (NOROOT << 1))) === TEST_SECUREBITS) return "disarmed";
   if (permitted) return "held";
-  const { uid } = readIds();
-  return holdsId(uid, 0) || uid.fs === 0 || hasUnmappedUid() ? "held" : "none";
+  return mayBeRoot(readIds()) ? "held" : "none";
+}
+
+/** For the calling thread's IDs. */
+export function mayBeRoot({ uid }: IdSets): boolean {
+  return holdsId(uid, 0) || uid.fs === 0 || hasUnmappedUid();
 }

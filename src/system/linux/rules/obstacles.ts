@@ -31,7 +31,7 @@ function explainMissing(capability: Capability, { uid, permitted }: LinuxState):
   );
 }
 
-function explainUnmapped(kind: IdKind, id: number): string {
+export function explainUnmapped(kind: IdKind, id: number): string {
   return (
     `This user namespace doesn't map ${kind} ${id}. ` +
     `Use an ID in /proc/self/${kind}_map, or give the container a range in /etc/sub${kind}.`

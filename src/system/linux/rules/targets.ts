@@ -7,6 +7,7 @@ import type { Rules } from "../../system.js";
 import { KEEP_CAPS, NO_SETUID_FIXUP, NOROOT, TEST_SECUREBITS } from "../constants.js";
 import { hasFeature } from "../proc/features.js";
 import { asShown, isSetgroupsDenied } from "../proc/namespace.js";
+import { mayBeRoot } from "../proc/privilege.js";
 import { type LinuxState, setFsId, setIds } from "./calls.js";
 import { mayHoldId } from "./obstacles.js";
 
@@ -101,6 +102,7 @@ export const linuxRules: Rules = {
   permanentState,
   withoutPrivileges,
   asShown,
+  mayBeRoot,
   isEffective: (state) => state.effective !== 0n,
   // Root that can't switch, but has powers to fear, is told so by the attempt.
   shouldSwitchUser: (state: LinuxState) =>
