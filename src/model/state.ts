@@ -50,17 +50,6 @@ export function holdsId(ids: Ids, id: number): boolean {
   return ids.real === id || ids.effective === id || ids.saved === id;
 }
 
-/** Where a scope came from, as far as its state tells. Its old groups are lost. */
-export function withSavedIds<S extends IdSets>(state: S): S {
-  const { uid, gid, groups } = state;
-  return {
-    ...state,
-    uid: allIds(uid.saved),
-    gid: allIds(gid.saved),
-    groups: uid.saved === uid.effective ? groups : [],
-  };
-}
-
 export function sameIds(a: Ids, b: Ids): boolean {
   return a.real === b.real && a.effective === b.effective && a.saved === b.saved && a.fs === b.fs;
 }

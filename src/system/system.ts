@@ -17,8 +17,6 @@ export type System = {
   readState(): State;
   readPrivilege(): Privilege;
   readThreads(): readonly ThreadState[];
-  /** Whether `path` only seems to belong to `uid`, the calling thread's own, because its owner isn't mapped. */
-  hidesOwner(path: string, uid: number): boolean;
   chownTree(path: string, owner: Owner): ChownResult;
 
   /** Begins a transition, and changes nothing yet. */
@@ -74,16 +72,6 @@ export type Rules = {
   asShown(state: State): State;
   /** Whether any of the uids is root's, or may be. */
   mayBeRoot(state: State): boolean;
-  /** Whether the state has privilege in effect. */
-  isEffective(state: State): boolean;
-  /** Whether the test helpers should switch to the checkout's owner, rather than keep the IDs. */
-  shouldSwitchUser(state: State): boolean;
-  /** The state that tests run in: `asUser`, or without one, `start` with as little privilege as its uid allows. */
-  forTests(start: State, asUser: State | undefined): State;
-  /** Where `forTests` is unsupported for uid 0: a state, reached for good, from which it works. */
-  limitForTests(state: State): State | undefined;
-  /** The state that the test helpers started from, as far as the kernel shows it. */
-  beforeTests(state: State): State;
 };
 
 export type SessionOptions = {
@@ -133,4 +121,42 @@ export type Session = {
   isIrreversible(): boolean;
   /** `end` is the state that every thread was confirmed to be in, if the transition succeeded. */
   close(end: State | undefined): void;
+};
+
+/** What only the test helpers need of a system. None of it goes through a module that a suite could mock. */
+export type TestSupport = {
+  readonly system: System;
+  /** Whether this is the system that the process runs on, whatever `process.platform` says. */
+  isPresent(): boolean;
+  readonly files: Files;
+  /** Whether `path` only seems to belong to `uid`, the calling thread's own, because its owner isn't mapped. */
+  hidesOwner(path: string, uid: number): boolean;
+  /** The arguments of this process or its parent, where the system shows them. */
+  readArguments(ofParent: boolean): string[];
+  /** False if this process, or another child of its parent, has claimed `name` already. */
+  claim(name: string): boolean;
+
+  /** Whether the state has privilege in effect. */
+  isEffective(state: State): boolean;
+  /** Whether to switch to the checkout's owner, rather than keep the IDs. */
+  shouldSwitchUser(state: State): boolean;
+  /** The state that tests run in: like `asUser`, or without one, `start` with as little privilege as its uid allows. */
+  forTests(start: State, asUser: State | undefined): State;
+  /** Where `forTests` is unsupported for uid 0: a state, reached for good, from which it works. */
+  limitForTests(state: State): State | undefined;
+};
+
+export type Files = {
+  ownerOf(path: string): { readonly uid: number; readonly gid: number };
+  realPath(path: string): string | undefined;
+  /** `mode` is as for access(2): 4 to read, 2 to write, 1 to enter or run. */
+  canAccess(path: string, mode: number): boolean;
+  makeTemporaryFolder(prefix: string): string | undefined;
+  /** These three do what they can, and report nothing. */
+  makeFolder(path: string): void;
+  makeFile(path: string): void;
+  removeTree(path: string): void;
+  /** Empty if it can't be read. */
+  readText(path: string): string;
+  printError(line: string): void;
 };

@@ -1,38 +1,52 @@
 // The identity that the preload gives a whole run. It is no scope, so scopes work on top of it.
 import type { CredentialError } from "../model/errors.js";
 import { slot } from "../model/slot.js";
+import type { State } from "../model/state.js";
 import { ordinaryMode } from "../operations/inspect.js";
 import { restoreStart, unwind } from "../operations/scopes/stack.js";
 import { system } from "../system/index.js";
+import { support } from "../system/test-support.js";
 import { conditions } from "../transition/guards.js";
 import { type Outcome, transition } from "../transition/transition.js";
+import { giveCheckout, wantsChown } from "./checkout.js";
 import { enterHome, type Home } from "./home.js";
+import { recall, remember } from "./notes.js";
 import {
-  checkCheckoutReadable,
   checkOwner,
+  checkReadable,
   chooseOrdinary,
   mayBePrivileged,
   type Ordinary,
+  workingDirectory,
 } from "./ordinary.js";
+import { forReports, reserveReports } from "./reports.js";
 
-export const run = slot<{ baseline?: (Outcome & { readonly home: Home }) | undefined }>(
-  "test run",
-  () => ({}),
-);
+type Baseline = Outcome & { readonly home: Home };
+
+export const run = slot<{ baseline?: Baseline | undefined }>("test run", () => ({}));
+
+// Under --isolate each file has new globals, and finds the process as the file before it left it.
+function firstState(now: State): State {
+  const text = recall("STATE");
+  const first: State | undefined =
+    text && JSON.parse(text, (_, value) => (typeof value === "string" ? BigInt(value) : value));
+  return first?.permitted === now.permitted ? first : now;
+}
 
 function switchTo({ action, identity, target }: Ordinary): Outcome {
-  const { beforeTests, limitForTests } = system().rules;
-  // Under --isolate, a file that fails to load leaves the switch in place, and only the kernel remembers.
   const enter = (): Outcome =>
+    // An ordinary user's process is dumpable, which opens /proc/self to it.
     transition({
       action,
-      target: (start) => target(beforeTests(start), false),
+      target: (now) => target(firstState(now), false),
       scope: "enter",
       regain: true,
+      dumpable: 1,
     });
   try {
     return enter();
   } catch (error) {
+    const { limitForTests } = support();
     const mayHelp = (error as CredentialError).code === "ERR_UNSUPPORTED" && !identity?.uid;
     if (!mayHelp || !limitForTests(system().readState())) throw error;
     transition({ action, target: (start) => limitForTests(start) ?? start, regain: true });
@@ -40,19 +54,29 @@ function switchTo({ action, identity, target }: Ordinary): Outcome {
   }
 }
 
-export function enterBaseline(): void {
-  if (run().baseline || !mayBePrivileged()) return;
+/** Returns who the tests run as, if this call made the switch. */
+export function enterBaseline(): Ordinary | undefined {
+  if (run().baseline || !mayBePrivileged()) return undefined;
+  // This names the cause if libc can't be opened.
+  system().readIds();
   conditions().allowForeignThreads = true;
-  const ordinary = chooseOrdinary();
+  const mustChown = wantsChown();
+  const ordinary = chooseOrdinary(undefined, mustChown);
+  if (mustChown) giveCheckout(ordinary);
+  const folder = workingDirectory();
   const outcome = switchTo(ordinary);
+  const start = firstState(outcome.start);
+  const isFirst = recall("STATE") === undefined;
+  remember(
+    "STATE",
+    JSON.stringify(start, (_, value) => (typeof value === "bigint" ? `${value}` : value)),
+  );
   checkOwner(ordinary);
-  checkCheckoutReadable(ordinary);
-  run().baseline = {
-    ...outcome,
-    start: system().rules.beforeTests(outcome.start),
-    home: enterHome(ordinary.identity),
-  };
+  checkReadable(ordinary, folder);
+  run().baseline = { ...outcome, start, home: enterHome(ordinary.identity) };
   ordinaryMode().isOn = true;
+  if (isFirst && ordinary.identity?.uid) reserveReports();
+  return ordinary;
 }
 
 export function leaveBaseline(): void {
@@ -63,5 +87,11 @@ export function leaveBaseline(): void {
   // The variables stay: no hook may ever find root's HOME there.
   baseline.home.remove();
   run().baseline = ordinaryMode().isOn = undefined;
-  restoreStart(baseline);
+  try {
+    system().require("filesystem IDs");
+    restoreStart({ ...baseline, start: forReports(baseline.start, baseline.end) });
+  } catch (error) {
+    if ((error as CredentialError).code !== "ERR_UNSUPPORTED") throw error;
+    restoreStart(baseline);
+  }
 }

@@ -1,20 +1,21 @@
 // Gives the test user HOME, USER and LOGNAME, and leaves alone any of them that the suite has set.
+// libc's copy always has the values that an ordinary run would have started with.
 
-import { accessSync, constants, mkdtempSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
 import { lookupUser } from "../accounts/lookup.js";
 import type { Resolved } from "../model/accounts.js";
+import { CredentialError, quote } from "../model/errors.js";
 import { setEnvironment, type Variables } from "../operations/environment.js";
 import { system } from "../system/index.js";
+import { support } from "../system/test-support.js";
+import { recall, remember, sayOnce } from "./notes.js";
 
-const NAMES = ["HOME", "USER", "LOGNAME"];
+export const HOME_VARIABLES = ["HOME", "USER", "LOGNAME"];
 
-// Kept in libc's environment, which tests don't see and --isolate doesn't reset.
-function startUpValue(name: string): string {
-  const key = `BUN_PRIVILEGES_OLD_${name}`;
-  const value = system().getenv(key) ?? system().getenv(name) ?? "";
-  system().setenv(key, value);
+const WRITE_AND_ENTER = 3;
+
+export function startUpValue(name: string): string {
+  const value = recall(name) ?? system().getenv(name) ?? "";
+  remember(name, value);
   return value;
 }
 
@@ -23,32 +24,39 @@ function isSetBySuite(name: string): boolean {
   return ![startUpValue(name), system().getenv(name) ?? ""].includes(process.env[name] ?? "");
 }
 
-/** Sets those of `variables` that aren't the suite's. What it returns puts back those that still aren't. */
+/** Sets `variables`, in `process.env` only where they aren't the suite's. What it returns undoes just that. */
 function lend(variables: Variables): () => void {
-  const before = NAMES.filter((name) => !isSetBySuite(name)).map(
-    (name) => [name, process.env[name]] as const,
-  );
-  for (const [name] of before) setEnvironment({ [name]: variables[name] });
+  const undos = HOME_VARIABLES.map((name) => {
+    const [isOurs, old, oldInLibc] = [!isSetBySuite(name), process.env[name], system().getenv(name) ?? ""];
+    if (isOurs) setEnvironment({ [name]: variables[name] });
+    else system().setenv(name, variables[name] ?? "");
+    return () => {
+      if (isOurs && process.env[name] === variables[name]) setEnvironment({ [name]: old });
+      system().setenv(name, oldInLibc);
+    };
+  });
   return () => {
-    for (const [name, value] of before) {
-      if (process.env[name] === variables[name]) setEnvironment({ [name]: value });
-      else system().setenv(name, value ?? "");
-    }
+    for (const undo of undos) undo();
   };
 }
 
 /** Sets the variables that the process started with, until what it returns is called. */
 export function lendStartUpVariables(): () => void {
-  return lend(Object.fromEntries(NAMES.map((name) => [name, startUpValue(name) || undefined])));
+  return lend(Object.fromEntries(HOME_VARIABLES.map((name) => [name, startUpValue(name) || undefined])));
 }
 
-function isWritable(path: string): boolean {
-  try {
-    accessSync(path, constants.W_OK | constants.X_OK);
-    return true;
-  } catch {
-    return false;
-  }
+function makeTemporaryHome({ label }: Resolved, needsOne: boolean): string | undefined {
+  const { files } = support();
+  const temporary = process.env["TMPDIR"] || process.env["TMP"] || process.env["TEMP"] || "/tmp";
+  const problem = `${label} can't write to ${quote(temporary)}. Make it writable (mode 1777), or set TMPDIR to a folder that is.`;
+  const isWritable = files.canAccess(temporary, WRITE_AND_ENTER);
+  // Root's TMPDIR is often closed to others.
+  const home = needsOne
+    ? files.makeTemporaryFolder(`${isWritable ? temporary : "/tmp"}/bun-privileges-home-`)
+    : undefined;
+  if (needsOne && !home) throw new CredentialError("EACCES", `Cannot make a temporary HOME: ${problem}`);
+  if (!isWritable) sayOnce("TMPDIR_CLOSED", `tests that make temporary files will fail, because ${problem}`);
+  return home;
 }
 
 export type Home = {
@@ -60,21 +68,13 @@ export type Home = {
 /** Gives a user other than root USER, LOGNAME and a writable HOME. Call it, and `remove`, as that user. */
 export function enterHome(identity: Resolved | undefined): Home {
   if (!identity?.uid) return { restoreVariables() {}, remove() {} };
+  const { files } = support();
   const account = identity.account ?? lookupUser(identity.uid);
   const name = account?.name ?? `${identity.uid}`;
-  const needsFolder = !isSetBySuite("HOME") && !(account && isWritable(account.home));
-  // Root's TMPDIR is often closed to others.
-  const temporary = needsFolder
-    ? mkdtempSync(join(isWritable(tmpdir()) ? tmpdir() : "/tmp", "bun-privileges-home-"))
-    : undefined;
+  const temporary = makeTemporaryHome(identity, !(account && files.canAccess(account.home, WRITE_AND_ENTER)));
   return {
     restoreVariables: lend({ HOME: temporary ?? account?.home, USER: name, LOGNAME: name }),
-    remove() {
-      try {
-        if (temporary) rmSync(temporary, { recursive: true, force: true });
-      } catch {
-        // A test left a locked folder there. That is no reason to fail it, or to delete as root.
-      }
-    },
+    // A locked folder that a test left there stays. That is no reason to fail it, or to delete as root.
+    remove: () => temporary && files.removeTree(temporary),
   };
 }

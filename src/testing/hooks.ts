@@ -2,10 +2,10 @@
 import * as runner from "bun:test";
 
 // Taken now, because the module's own binding is about to be replaced.
-const { afterAll, mock } = runner;
+const { afterAll, beforeAll, beforeEach, mock } = runner;
 
-/** Calls `onFile` before each test file loads, and `onEnd` after the last global `afterAll` of any preload. */
-export function hookRun(onFile: () => void, onEnd: () => void): void {
+/** Calls `onCode` before any of the suite's code can run, and `onEnd` after the last global `afterAll` of any preload. */
+export function hookRun(onCode: () => void, onEnd: () => void): void {
   let isPreloading = true;
   let latest = 0;
   // Hooks run in the order of their registration, so ours is registered again behind each later one.
@@ -21,10 +21,12 @@ export function hookRun(onFile: () => void, onEnd: () => void): void {
   Object.assign(require("bun:test"), { afterAll: replacement });
   mock.module("bun:test", () => ({ afterAll: replacement }));
 
-  const onResolve = ({ path }: { path: string }): undefined => {
-    if (path !== Bun.main) return;
-    isPreloading = false;
-    onFile();
+  // With --rerun-each or --no-isolate, files and tests still come after the end, and not always after a beforeAll.
+  beforeAll(onCode);
+  beforeEach(onCode);
+  const onResolve = ({ path, importer }: { path: string; importer: string }): undefined => {
+    if (path === Bun.main) isPreloading = false;
+    if (importer === "" || path === Bun.main) onCode();
   };
   Bun.plugin({
     name: "bun-privileges",

@@ -1,13 +1,13 @@
 // Chooses who tests run as: the owner of the working directory, or where that is root, uid 0 with no capabilities.
 
-import { accessSync, constants, statSync } from "node:fs";
 import { resolve, type User } from "../accounts/identity.js";
 import { lookupUser } from "../accounts/lookup.js";
 import type { Identity, Resolved } from "../model/accounts.js";
 import { CredentialError, quote } from "../model/errors.js";
 import type { State } from "../model/state.js";
 import { asUser } from "../operations/scopes/scopes.js";
-import { findSystem, system } from "../system/index.js";
+import { system } from "../system/index.js";
+import { support, testSupport } from "../system/test-support.js";
 
 /** Who tests run as. Without an `identity`, the IDs stay. */
 export type Ordinary = {
@@ -18,54 +18,62 @@ export type Ordinary = {
   target(start: State, isNested: boolean): State;
 };
 
+const READ_AND_ENTER = 5;
+
 /** Whether there is anything for the test helpers to do. */
 export function mayBePrivileged(): boolean {
-  return (findSystem()?.readPrivilege() ?? "none") !== "none";
+  return (testSupport?.system.readPrivilege() ?? "none") !== "none";
+}
+
+export function workingDirectory(): string {
+  return support().files.realPath(".") ?? ".";
 }
 
 function owner(): Resolved | undefined {
-  const { uid, gid } = statSync(".");
-  if (uid === 0 || !system().rules.shouldSwitchUser(system().readState())) return undefined;
+  const { uid, gid } = support().files.ownerOf(".");
+  if (uid === 0 || !support().shouldSwitchUser(system().readState())) return undefined;
   return resolve(uid, lookupUser(uid) ? {} : { group: gid });
 }
 
 function named(user: User | Identity): Resolved | undefined {
   const identity = resolve(user, {});
+  if (identity.uid !== 0) return identity;
   const { uid, gid } = system().readState();
   // Root stays as it is, groups and all: a rootless container couldn't set them.
-  return identity.uid === 0 && uid.effective === 0 && identity.gid === gid.effective ? undefined : identity;
+  return uid.effective === 0 && identity.gid === gid.effective ? undefined : identity;
 }
 
+/** With `needsRealUser`, nobody stands in for an owner who is root. */
 export function chooseOrdinary(
   user: User | Identity | undefined = process.env["BUN_PRIVILEGES_USER"],
+  needsRealUser = false,
 ): Ordinary {
-  const identity = user === undefined ? owner() : named(user);
+  const found = user === undefined ? owner() : named(user);
+  const identity =
+    found ??
+    (needsRealUser && user === undefined
+      ? named(lookupUser("nobody") ? "nobody" : "65534:65534")
+      : undefined);
   return {
     action: `run tests ${identity ? `as ${identity.label}` : "without capabilities"}`,
     identity,
     isOwner: user === undefined,
-    target(start, isNested) {
-      const { rules } = system();
-      return rules.forTests(start, identity && asUser(start, identity, isNested));
-    },
+    target: (start, isNested) => support().forTests(start, identity && asUser(start, identity, isNested)),
   };
 }
 
 /** Call it as the test user. An owner that the user namespace doesn't map reads as nobody. */
 export function checkOwner({ action, identity, isOwner }: Ordinary): void {
-  if (!isOwner || !identity || !system().hidesOwner(".", identity.uid)) return;
-  const message = `Cannot ${action}: this user namespace doesn't map the owner of ${quote(process.cwd())}. Name a user.`;
+  if (!isOwner || !identity || !support().hidesOwner(".", identity.uid)) return;
+  const message = `Cannot ${action}: this user namespace doesn't map the owner of ${quote(workingDirectory())}. Name a user.`;
   throw new CredentialError("EINVAL", message);
 }
 
-/** Otherwise the runner would fail to load the next test file, with no word of why. */
-export function checkCheckoutReadable({ action }: Ordinary): void {
-  try {
-    accessSync(process.cwd(), constants.R_OK | constants.X_OK);
-  } catch (cause) {
-    const message =
-      `Cannot ${action}: that user can't read ${quote(process.cwd())}. ` +
-      "Open it and the folders above it to that user, or name another in BUN_PRIVILEGES_USER.";
-    throw new CredentialError("EACCES", message, { cause });
-  }
+/** Call it as the test user. Otherwise the runner would fail to load the next test file, with no word of why. */
+export function checkReadable({ action }: Ordinary, folder: string, mode = READ_AND_ENTER): void {
+  if (support().files.canAccess(folder, mode)) return;
+  const message =
+    `Cannot ${action}: that user can't read ${quote(folder)}. ` +
+    "Open it and the folders above it to that user, or name another in BUN_PRIVILEGES_USER.";
+  throw new CredentialError("EACCES", message);
 }

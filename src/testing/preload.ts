@@ -1,32 +1,65 @@
-// Makes a whole `bun test` run behave as it does for an ordinary user.
+// The entry point bun-privileges/preload: makes a whole `bun test` run behave as it does for an ordinary user.
 
-import { beforeAll, beforeEach } from "bun:test";
+import type { Resolved } from "../model/accounts.js";
 import { quote } from "../model/errors.js";
+import { system } from "../system/index.js";
+import { support } from "../system/test-support.js";
 import { enterBaseline, leaveBaseline } from "./baseline.js";
 import { hookRun } from "./hooks.js";
-import { mayBePrivileged } from "./ordinary.js";
+import { sayOnce } from "./notes.js";
+import type { Ordinary } from "./ordinary.js";
+import { patchHome, watchUid } from "./patches.js";
 
-// An error from a preload or a hook can leave other tests to run, so stop outright.
-function enterOrStop(): undefined {
+const EXECUTABLE = process.execPath;
+const OWN_FOLDER = import.meta.dir.replace(/[^/]*$/, "");
+const ranEarlier = (): boolean =>
+  Object.keys(require.cache).some((path) => path.startsWith("/") && !path.startsWith(OWN_FOLDER));
+
+function stop(error: unknown): void {
+  const named = process.env["BUN_PRIVILEGES_USER"];
+  const hint =
+    named === undefined
+      ? "BUN_PRIVILEGES_USER=name[:group] chooses the user; root means uid 0 with no capabilities."
+      : `BUN_PRIVILEGES_USER is ${quote(named)}.`;
+  const line = `bun-privileges/preload stopped the run. ${(error as Error).message} ${hint}`;
+  // An error from a preload or a hook can leave other tests to run, so stop outright.
+  if (support().isPresent()) {
+    support().files.printError(line);
+    system().exit(1);
+  }
+  console.error(line);
+  process.exit(1);
+}
+
+function enterOrStop(): Ordinary | undefined {
   try {
-    enterBaseline();
+    return enterBaseline();
   } catch (error) {
-    const named = process.env["BUN_PRIVILEGES_USER"];
-    const hint =
-      named === undefined
-        ? "BUN_PRIVILEGES_USER=name[:group] chooses the user; root means uid 0 with no capabilities."
-        : `BUN_PRIVILEGES_USER is ${quote(named)}.`;
-    console.error(`bun-privileges/preload stopped the run. ${(error as Error).message}\n${hint}`);
-    process.exit(1);
+    stop(error);
+    return undefined;
   }
 }
 
-enterOrStop();
+function warnOfDifferences({ label }: Resolved): void {
+  if (ranEarlier()) {
+    sayOnce(
+      "ORDER",
+      `another preload ran first, as root, so its files may be closed to ${label}. List "bun-privileges/preload" first in bunfig.toml.`,
+    );
+  }
+  if (!support().files.canAccess(EXECUTABLE, 1)) {
+    sayOnce(
+      "BUN_CLOSED",
+      `tests that start Bun will fail, because ${label} can't reach ${quote(EXECUTABLE)}. Install Bun in /usr/local/bin, or open the folders above it.`,
+    );
+  }
+}
 
-if (mayBePrivileged()) {
-  // Privilege comes back at the very end, so that coverage and junit reports can be written.
-  hookRun(enterOrStop, leaveBaseline);
-  // With --rerun-each or --no-isolate, files and tests still come after that, and not always after a beforeAll.
-  beforeAll(enterOrStop);
-  beforeEach(enterOrStop);
+const ordinary = enterOrStop();
+if (ordinary) {
+  if (ordinary.identity?.uid) {
+    patchHome();
+    warnOfDifferences(ordinary.identity);
+  } else watchUid();
+  hookRun(() => void enterOrStop(), leaveBaseline);
 }

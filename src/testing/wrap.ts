@@ -1,6 +1,6 @@
 // Runs one test body inside a switch, whether it returns, throws, calls `done` or times out.
 
-import { onTestFinished } from "bun:test";
+import * as runner from "bun:test";
 import { CredentialError, invalid } from "../model/errors.js";
 import type { State } from "../model/state.js";
 import { ordinaryMode } from "../operations/inspect.js";
@@ -8,6 +8,9 @@ import { endAndThrow, isThenable, runThenEnd } from "../operations/scopes/callba
 import { enterScope, scopes, unwind } from "../operations/scopes/stack.js";
 import { system } from "../system/index.js";
 import { conditions } from "../transition/guards.js";
+
+// Taken now, before a suite can mock it.
+const { onTestFinished } = runner;
 
 /** What `test`, `test.each` and the hooks take. */
 export type Body = (...args: never[]) => unknown;
@@ -73,7 +76,7 @@ function runScoped(scope: TestScope, body: (args: unknown[]) => unknown, args: u
   }
 
   conditions().allowForeignThreads = true;
-  enterScope(scope.action, Symbol(), scope.target);
+  enterScope(scope.action, Symbol(), scope.target, 1);
   isOpen = true;
   ordinaryMode().isOn = scope.isOrdinary;
   const done = args.at(-1);

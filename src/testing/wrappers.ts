@@ -6,10 +6,11 @@ import { CredentialError, checkKeys } from "../model/errors.js";
 import type { State } from "../model/state.js";
 import { ordinaryMode } from "../operations/inspect.js";
 import { scopes } from "../operations/scopes/stack.js";
-import { findSystem } from "../system/index.js";
+import { testSupport } from "../system/test-support.js";
 import { run } from "./baseline.js";
 import { enterHome, lendStartUpVariables } from "./home.js";
 import { checkOwner, chooseOrdinary, mayBePrivileged } from "./ordinary.js";
+import { patchHome } from "./patches.js";
 import { type Body, wrap } from "./wrap.js";
 
 /** Options of `unprivileged`. */
@@ -40,6 +41,7 @@ export function unprivileged<F extends Body>(body: F, options: UnprivilegedOptio
     const { action, identity, target } = chosen;
     const setUp = (): (() => void) => {
       checkOwner(chosen);
+      if (identity?.uid) patchHome();
       const home = enterHome(identity);
       return () => {
         home.restoreVariables();
@@ -59,10 +61,10 @@ export function privileged<F extends Body>(body: F): F {
     const action = "run a privileged test";
     const { baseline } = run();
     const { switches } = scopes();
-    const found = findSystem();
+    const found = testSupport;
     const start: State | undefined = baseline?.start ?? switches[0]?.start;
     if (!found && process.geteuid?.() === 0) return undefined;
-    if (!found?.rules.isEffective(start ?? found.readState())) {
+    if (!found?.isEffective(start ?? found.system.readState())) {
       const message = `Cannot ${action}: the process has no privilege to get back. Run the suite as root, or skip this test elsewhere.`;
       throw new CredentialError(found ? "EPERM" : "ERR_UNSUPPORTED", message);
     }

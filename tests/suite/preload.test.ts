@@ -178,6 +178,7 @@ for (const [name, start, options, env, message] of [
   }
 }
 
+// The helpers go by the libc that opens. Without the JIT none does, as on macOS.
 rootTest("on another system, the preload and unprivileged change nothing", async () => {
   const files = {
     "bunfig.toml": '[test]\npreload = ["./darwin.ts", "bun-privileges/preload"]\n',
@@ -185,7 +186,9 @@ rootTest("on another system, the preload and unprivileged change nothing", async
     "same.test.ts": `import { test, expect } from "bun:test"; import { unprivileged } from "bun-privileges/test";
       test("same", unprivileged(() => expect(process.getuid()).toBe(0)));`,
   };
-  const result = await bunTest(starts.root, project("ordinary", { owner: "5:5", files }), ["same"]);
+  const result = await bunTest(starts.root, project("ordinary", { owner: "5:5", files }), ["same"], {
+    BUN_JSC_useJIT: "0",
+  });
   expect(result).toMatchObject({ status: 0, pass: 1 });
 });
 

@@ -72,12 +72,17 @@ int procctl(unsigned type, int64_t id, int command, int *data) {
   return fail(EINVAL);
 }
 
-// Both begin with the device and inode. FreeBSD's is 224 bytes long.
+// Both begin with the device and inode. FreeBSD's is 224 bytes long, with the owner at byte 28.
 int stat(const char *path, uint64_t *out) {
   uint64_t found[18];
   if (LINUX(int, "stat")(path, found)) return -1;
-  memset(out, 0xff, 224), memcpy(out, found, 16);
+  memset(out, 0xff, 224), memcpy(out, found, 16), memcpy((char *)out + 28, (char *)found + 28, 8);
   return 0;
+}
+
+// FTW_DEPTH is 4 there, and 8 here.
+int nftw(const char *path, void *visit, int descriptors, int flags) {
+  return flags == 7 ? LINUX(int, "nftw")(path, visit, descriptors, 11) : fail(EINVAL);
 }
 
 struct linux_passwd { char *name, *password; unsigned uid, gid; char *gecos, *home, *shell; };

@@ -6,6 +6,7 @@ import { unsupported } from "../../model/errors.js";
 import { allIds, holdsId, type State } from "../../model/state.js";
 import { system } from "../../system/index.js";
 import { credentialsAfter } from "../../transition/transition.js";
+import { ordinaryMode } from "../inspect.js";
 import { checkBody, runThenEnd } from "./callback.js";
 import { enterScope, type Hold, keyOf, leaveScope, runInside, scopes } from "./stack.js";
 
@@ -21,7 +22,8 @@ export type Scope = {
 /** A scope's state. The real IDs change too, or a shell would go back to them. */
 export function asUser(start: State, identity: Resolved, isNested: boolean): State {
   const wasRoot = holdsId(start.uid, 0);
-  if (identity.uid === 0 && !wasRoot) {
+  // The test helpers hide that it was.
+  if (identity.uid === 0 && !wasRoot && !ordinaryMode().isOn) {
     throw unsupported(
       "a process that wasn't root loses its capabilities on the way back from uid 0. Start it as root.",
     );

@@ -66,6 +66,7 @@ export function enterScope(
   action: string,
   key: string | symbol,
   target: (start: State, isNested: boolean) => State,
+  dumpable?: number,
 ): Hold {
   checkMainThread(action);
   const { switches } = scopes();
@@ -76,6 +77,7 @@ export function enterScope(
     target: (start) => shared?.end ?? target(start, switches.length > 0),
     regain: true,
     scope: "enter",
+    dumpable,
   });
   const held = shared ?? { ...outcome, key, holds: new Set() };
   if (!shared) switches.push(held);

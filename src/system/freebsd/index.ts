@@ -25,7 +25,6 @@ export const freebsd: System = {
     return real === 0 || saved === 0 ? "held" : "none";
   },
   readThreads: () => lacks("threads"),
-  hidesOwner: () => false,
   chownTree: () => lacks("chownTree"),
   open: openSession,
   watchNewThreads: () => lacks("filesystem IDs"),

@@ -23,6 +23,7 @@ export const libc = defineLibc(
     _exit: { args: ["i32"], returns: "void" },
     chdir: { args: ["ptr"], returns: "i32" },
     chroot: { args: ["ptr"], returns: "i32" },
+    getpid: { args: [], returns: "i32" },
     issetugid: { args: [], returns: "i32" },
     procctl: { args: ["u32", "i64", "i32", "ptr"], returns: "i32" },
     setenv: { args: ["ptr", "ptr", "i32"], returns: "i32" },
@@ -34,7 +35,7 @@ export const libc = defineLibc(
 
 /** Passes `data` to a command for this process. Returns -1 on failure. */
 export function procctl(command: number, data: Int32Array): number {
-  return libc().procctl(P_PID, process.pid, command, data);
+  return libc().procctl(P_PID, libc().getpid(), command, data);
 }
 
 export function readProcctl(command: number): number {

@@ -2,16 +2,7 @@
 
 import { hasGroupsOf } from "../../model/accounts.js";
 import { unsupported } from "../../model/errors.js";
-import {
-  allIds,
-  holdsId,
-  type IdKind,
-  type Ids,
-  type State,
-  sameIds,
-  sameList,
-  withSavedIds,
-} from "../../model/state.js";
+import { allIds, holdsId, type IdKind, type Ids, type State, sameIds, sameList } from "../../model/state.js";
 import type { Jail } from "../libc/jail.js";
 import { EPERM } from "../libc/library.js";
 import type { Call, Feature, Obstacle, Rules } from "../system.js";
@@ -110,9 +101,4 @@ export const freeBsdRules: Rules = {
   withoutPrivileges: (start) => (isRoot(start) || start.uid.real === 0 ? lacks("capabilities") : start),
   asShown: (state) => state,
   mayBeRoot: (state) => holdsId(state.uid, 0),
-  isEffective: isRoot,
-  shouldSwitchUser: (state) => holdsId(state.uid, 0),
-  forTests: (start, asUser) => asUser ?? start,
-  limitForTests: () => undefined,
-  beforeTests: (state) => (state.uid.saved === 0 && !isRoot(state) ? withSavedIds(state) : state),
 };

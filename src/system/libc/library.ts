@@ -1,7 +1,8 @@
 // Opens a system's libc through bun:ffi, and reads its errno.
 
-import { CString, dlopen, type FFIFunction, type Library, type Pointer, toArrayBuffer } from "bun:ffi";
+import type { FFIFunction, Library, Pointer } from "bun:ffi";
 import { refusal, unsupported } from "../../model/errors.js";
+import { ffi } from "./ffi.js";
 
 // The same on every system.
 export const EPERM = 1;
@@ -40,14 +41,14 @@ export function defineLibc<const Extra extends Record<string, FFIFunction>>(
   let symbols: Libc<Extra> | undefined;
   const open = (): Libc<Extra> => {
     try {
-      symbols = dlopen(file, { ...COMMON, ...extra }).symbols;
+      symbols = ffi.dlopen(file, { ...COMMON, ...extra }).symbols;
     } catch (cause) {
       const advice = `${cause}`.includes("JIT")
         ? "It needs the JIT, which is off. Allow the JIT (systemd: MemoryDenyWriteExecute=no), or start as the user."
         : "Use a dynamically linked Bun with FFI enabled.";
       throw unsupported(`Cannot open libc through bun:ffi. ${advice}`, cause);
     }
-    errnoCell = new Int32Array(toArrayBuffer(locateErrno(symbols) as Pointer, 0, 4));
+    errnoCell = new Int32Array(ffi.toArrayBuffer(locateErrno(symbols) as Pointer, 0, 4));
     return symbols;
   };
   return () => symbols ?? open();
@@ -80,5 +81,5 @@ export function cString(text: string): Uint8Array {
 }
 
 export function readString(address: unknown): string | undefined {
-  return address ? String(new CString(address as Pointer)) : undefined;
+  return address ? String(new ffi.CString(address as Pointer)) : undefined;
 }

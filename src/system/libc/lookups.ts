@@ -1,9 +1,10 @@
 // Looks accounts up through libc, so that NSS sources count.
 
-import { type Pointer, ptr, read, toArrayBuffer } from "bun:ffi";
+import type { Pointer } from "bun:ffi";
 import type { GroupAccount, UserAccount } from "../../model/accounts.js";
 import { CredentialError, errnoName, quote } from "../../model/errors.js";
 import type { Accounts } from "../system.js";
+import { ffi } from "./ffi.js";
 import { clearErrno, cString, ENOENT, ERANGE, ESRCH, errno, type Libc, readString } from "./library.js";
 
 /** Byte offsets in `struct passwd`. The name and IDs, and all of `struct group`, are the same everywhere. */
@@ -22,7 +23,7 @@ function lookupFailed(syscall: string, key: string | number, number: number): Cr
 }
 
 function text(address: Pointer, offset: number): string {
-  return readString(read.ptr(address, offset)) ?? "";
+  return readString(ffi.read.ptr(address, offset)) ?? "";
 }
 
 // The entry points into this buffer. Held here, it can't be collected while the entry is read.
@@ -51,7 +52,7 @@ function lookup<T>(
       let status = call();
       // The engine can set errno too, just before the call. A real failure repeats.
       if (status !== 0 && status !== ERANGE) status = call();
-      if (status === 0 && (found[0] || found[1])) return Object.freeze(decode(ptr(strings)));
+      if (status === 0 && (found[0] || found[1])) return Object.freeze(decode(ffi.ptr(strings)));
       // With no account files at all, libc says ENOENT.
       if (status === 0 || status === ENOENT || status === ESRCH) return undefined;
       if (status !== ERANGE || size >= MAX_ENTRY_BYTES) {
@@ -70,24 +71,24 @@ function findUser(libc: Libc, layout: PasswdLayout, key: string | number): UserA
   return lookup(libc, "pw", key, (entry) => {
     const account = {
       name: text(entry, 0),
-      uid: read.u32(entry, 16),
-      gid: read.u32(entry, 20),
+      uid: ffi.read.u32(entry, 16),
+      gid: ffi.read.u32(entry, 20),
       home: text(entry, layout.home),
       shell: text(entry, layout.shell),
     };
-    const name = read.ptr(entry, 0) as Pointer;
+    const name = ffi.read.ptr(entry, 0) as Pointer;
     if (account.name.includes("\ufffd"))
-      rawNames.set(account, Uint8Array.of(...new Uint8Array(toArrayBuffer(name)), 0));
+      rawNames.set(account, Uint8Array.of(...new Uint8Array(ffi.toArrayBuffer(name)), 0));
     return account;
   });
 }
 
 function findGroup(libc: Libc, key: string | number): GroupAccount | undefined {
   return lookup(libc, "gr", key, (entry) => {
-    const list = read.ptr(entry, 24) as Pointer;
+    const list = ffi.read.ptr(entry, 24) as Pointer;
     const members: string[] = [];
-    for (let offset = 0; list && read.ptr(list, offset); offset += 8) members.push(text(list, offset));
-    return { name: text(entry, 0), gid: read.u32(entry, 16), members: Object.freeze(members) };
+    for (let offset = 0; list && ffi.read.ptr(list, offset); offset += 8) members.push(text(list, offset));
+    return { name: text(entry, 0), gid: ffi.read.u32(entry, 16), members: Object.freeze(members) };
   });
 }
 

@@ -10,14 +10,18 @@ const SYSCALLS = {
   fstat: [5, 80],
   futex: [202, 98],
   getdents64: [217, 61],
+  getpid: [39, 172],
   getppid: [110, 173],
   gettid: [186, 178],
   lseek: [8, 62],
   memfd_create: [319, 279],
+  nanosleep: [35, 101],
   newfstatat: [262, 79],
   pipe2: [293, 59],
   prctl: [157, 167],
   readlinkat: [267, 78],
+  socket: [41, 198],
+  bind: [49, 200],
   rt_sigaction: [13, 134],
   rt_sigprocmask: [14, 135],
   rt_tgsigqueueinfo: [297, 240],
@@ -33,7 +37,8 @@ const SYSCALLS = {
 
 export type Syscall = keyof typeof SYSCALLS;
 
-const ARCH = process.arch === "arm64" ? 1 : 0;
+// Not process.arch, which suites mock.
+const ARCH = process.config.variables.target_arch === "arm64" ? 1 : 0;
 
 export function numberOf(name: Syscall): number {
   return SYSCALLS[name][ARCH];

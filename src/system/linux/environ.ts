@@ -1,7 +1,8 @@
 // Sets environment variables without setenv, which frees memory that another thread's getenv may be reading.
 
-import { dlopen, type Pointer, read, toArrayBuffer } from "bun:ffi";
+import type { Pointer } from "bun:ffi";
 import { refusal } from "../../model/errors.js";
+import { ffi } from "../libc/ffi.js";
 import { cString, errno } from "../libc/library.js";
 import { libc } from "./libc.js";
 
@@ -18,12 +19,12 @@ function required(name: string, address: unknown): Pointer {
 
 // The executable has a copy of the variable, which hides libc's own. Only a search from the top finds it.
 function findEnviron(): Pointer {
-  const { dlsym } = dlopen("libdl.so.2", { dlsym: { args: ["ptr", "ptr"], returns: "ptr" } }).symbols;
+  const { dlsym } = ffi.dlopen("libdl.so.2", { dlsym: { args: ["ptr", "ptr"], returns: "ptr" } }).symbols;
   return required("dlsym", dlsym(null, cString("environ")));
 }
 
 function words(address: Pointer, count: number): BigUint64Array {
-  return new BigUint64Array(toArrayBuffer(address, 0, count * POINTER));
+  return new BigUint64Array(ffi.toArrayBuffer(address, 0, count * POINTER));
 }
 
 /** It takes one store: a reader sees the old list or the new one, and both stay valid. */
@@ -33,12 +34,12 @@ export function setenv(name: string, value: string): void {
   const entry = entries.get(text) ?? required("strdup", libc().strdup(cString(text)));
   entries.set(text, entry);
 
-  const list = read.ptr(environ) as Pointer;
+  const list = ffi.read.ptr(environ) as Pointer;
   // getenv points just past the "=" of the entry to replace.
   const old = Number(libc().getenv(cString(name))) - name.length - 1;
   let count = 0;
-  for (; list && read.ptr(list, count * POINTER); count++) {
-    if (read.ptr(list, count * POINTER) !== old) continue;
+  for (; list && ffi.read.ptr(list, count * POINTER); count++) {
+    if (ffi.read.ptr(list, count * POINTER) !== old) continue;
     Atomics.store(words(list, count + 1), count, BigInt(entry));
     return;
   }

@@ -9,7 +9,6 @@ import { setenv } from "./environ.js";
 import { chownTree } from "./files/chown-tree.js";
 import { libc, trySyscall } from "./libc.js";
 import { readCapabilities, readIds, readState } from "./proc/getters.js";
-import { hidesOwner } from "./proc/namespace.js";
 import { readPrivilege } from "./proc/privilege.js";
 import { linuxRules } from "./rules/targets.js";
 import { openSession } from "./session.js";
@@ -26,7 +25,6 @@ export const linux: System = {
   readState,
   readPrivilege,
   readThreads,
-  hidesOwner,
   chownTree,
   open: openSession,
   watchNewThreads,

@@ -40,3 +40,10 @@ export function trySyscall(
 export function syscall(name: Syscall, a?: Argument, b?: Argument, c?: Argument, d?: Argument): number {
   return checked(name, trySyscall(name, a, b, c, d));
 }
+
+let ownPid: number | undefined;
+
+export function pid(): number {
+  ownPid ??= syscall("getpid");
+  return ownPid;
+}

@@ -1,11 +1,12 @@
 // Changes the owner of a tree by descriptors, so that no name that is swapped meanwhile can lead outside.
 
-import { ptr } from "bun:ffi";
 import { CredentialError, invalid, mismatch, quote, refusal } from "../../../model/errors.js";
+import { ffi } from "../../libc/ffi.js";
 import { checked, cString, EINVAL, ENOENT, EPERM, errno } from "../../libc/library.js";
 import type { ChownResult, Owner } from "../../system.js";
+import { wallClockMs } from "../clock.js";
 import { AT_FDCWD, EACCES, ELOOP, EROFS, O_CLOEXEC, O_DIRECTORY } from "../constants.js";
-import { libc, syscall, trySyscall } from "../libc.js";
+import { libc, trySyscall } from "../libc.js";
 import { findUnmapped, isAmbiguous } from "../proc/namespace.js";
 import { explainUnmapped } from "../rules/obstacles.js";
 import {
@@ -52,12 +53,6 @@ function isStillLinked(directory: number, name: string, file: number): boolean {
   return path === `${pathOf(directory)?.replace(/\/$/, "")}/${name}` && !path.endsWith(" (deleted)");
 }
 
-function now(): number {
-  const time = new BigInt64Array(2);
-  syscall("clock_gettime", 0, time);
-  return Number(time[0]) + Number(time[1]) / 1e9;
-}
-
 class Walk {
   changed = 0;
   readonly skipped: string[] = [];
@@ -69,7 +64,7 @@ class Walk {
   #depth = 0;
   #top = { path: "", name: "", mount: 0 };
   /** A time before the file at hand was opened. */
-  #before = now();
+  #before = wallClockMs() / 1000;
 
   constructor(owner: Owner) {
     this.#owner = owner;
@@ -146,14 +141,14 @@ class Walk {
     const level = this.#levels[depth] ?? { entries: Buffer.from(new ArrayBuffer(8192)), at: 0 };
     this.#levels[depth] = level;
     const { entries } = level;
-    const address = Number(ptr(entries));
+    const address = Number(ffi.ptr(entries));
     const changedBefore = this.changed;
     for (;;) {
       this.#depth = depth;
       const length = trySyscall("getdents64", directory, entries, entries.length);
       // ENOENT is a folder that has been removed meanwhile.
       if ((length === -1 && errno() === ENOENT) || checked("getdents64", length) === 0) return;
-      this.#before = now();
+      this.#before = wallClockMs() / 1000;
       // In a linux_dirent64, the length is at byte 16 and the name at byte 19.
       for (let entry = 0; entry < length; entry += entries.readUInt16LE(entry + 16)) {
         const at = entry + 19;

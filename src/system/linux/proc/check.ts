@@ -3,6 +3,7 @@
 import { mismatch, SANDBOX_ADVICE } from "../../../model/errors.js";
 import { identify, type Jail, outsideJail } from "../../libc/jail.js";
 import { cString, ENOENT, ESRCH } from "../../libc/library.js";
+import { monotonicMs, sleepMs } from "../clock.js";
 import { trySyscall } from "../libc.js";
 import { isInKernel, type Thread } from "./status.js";
 import { FOREIGN_ADVICE, SLOW_THREAD_MS, type Tasks, TIMEOUT_MS } from "./tasks.js";
@@ -16,12 +17,12 @@ export function checkThreads(tasks: Tasks, problem: (thread: Thread) => string |
     if (!stray) return;
     const caller = strays.find(({ tid }) => tid === tasks.caller);
     if (caller) throw mismatch("the calling thread", `${problem(caller)}`);
-    since ??= performance.now();
-    if (performance.now() - since > (strays.every(isInKernel) ? SLOW_THREAD_MS : TIMEOUT_MS)) {
+    since ??= monotonicMs();
+    if (monotonicMs() - since > (strays.every(isInKernel) ? SLOW_THREAD_MS : TIMEOUT_MS)) {
       throw mismatch(tasks.describe(stray.tid), `${problem(stray)}`, `${SANDBOX_ADVICE} ${FOREIGN_ADVICE}`);
     }
     // libc passes over a thread that is ending, so give it time to go.
-    Bun.sleepSync(1);
+    sleepMs(1);
   }
 }
 

@@ -1,5 +1,7 @@
 // Finds foreign threads: those that libc can't reach, such as an emulator's helper or an io_uring worker.
 // Their mark is that they keep libc's two reserved signals blocked, which libc's own threads do only in passing.
+
+import { monotonicMs, sleepMs } from "../clock.js";
 import { CANCEL_SIGNAL } from "../constants.js";
 import { syscall } from "../libc.js";
 import { field, maskField, nameOf, type Thread } from "./status.js";
@@ -48,8 +50,10 @@ export function findForeign(tasks: Tasks): { tids: Set<number>; includes(thread:
   const tids = new Set(blocking.map(({ tid }) => tid).filter((tid) => known.has(tid)));
   let suspects = blocking.filter(({ tid }) => !tids.has(tid));
   // A foreign thread runs now and then too, so watch each until it unblocks them, ends or has settled.
-  for (let waited = 0; suspects.length > 0 && waited < TIMEOUT_MS; waited += LOOK_MS) {
-    Bun.sleepSync(LOOK_MS);
+  const since = suspects.length > 0 ? monotonicMs() : 0;
+  for (let waited = 0; suspects.length > 0 && waited < TIMEOUT_MS; ) {
+    sleepMs(LOOK_MS);
+    waited = monotonicMs() - since;
     suspects = suspects.flatMap(({ tid }) => tasks.read(tid) ?? []).filter(blocksBoth);
     if (waited < PASSING_MS) continue;
     for (const { tid } of suspects.filter(isSettled)) tids.add(tid);

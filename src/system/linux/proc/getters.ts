@@ -18,7 +18,7 @@ import {
   PR_GET_SECUREBITS,
   STAT_UID,
 } from "../constants.js";
-import { libc, syscall, trySyscall } from "../libc.js";
+import { libc, pid, syscall, trySyscall } from "../libc.js";
 import type { LinuxState } from "../rules/calls.js";
 import { markUnknown, overflowId } from "./namespace.js";
 import { withTasks } from "./tasks.js";
@@ -71,7 +71,7 @@ export function hasUnmappedUid(): boolean {
   // This call alone gives -1 for such a uid, rather than the overflow ID.
   const uids = Uint32Array.of(UNKNOWN_ID, UNKNOWN_ID);
   const status = withPipe(
-    (fd) => trySyscall("fcntl", fd, F_SETOWN, process.pid) || trySyscall("fcntl", fd, F_GETOWNER_UIDS, uids),
+    (fd) => trySyscall("fcntl", fd, F_SETOWN, pid()) || trySyscall("fcntl", fd, F_GETOWNER_UIDS, uids),
   );
   return status === 0 ? uids.includes(UNKNOWN_ID) : holdsId(markUnknown(readIds()).uid, UNKNOWN_ID);
 }

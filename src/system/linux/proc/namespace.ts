@@ -3,9 +3,6 @@
 
 import { slot } from "../../../model/slot.js";
 import { type IdKind, type IdSets, type Ids, UNKNOWN_ID } from "../../../model/state.js";
-import { cString } from "../../libc/library.js";
-import { AT_FDCWD, O_CLOEXEC, O_NOATIME } from "../constants.js";
-import { libc } from "../libc.js";
 import { readProcFile } from "./files.js";
 
 type Range = readonly [first: number, count: number];
@@ -103,12 +100,4 @@ export function markKnown({ uid, gid, groups }: IdSets): void {
   parts.uid ||= !Object.values(uid).includes(UNKNOWN_ID);
   parts.gid ||= !Object.values(gid).includes(UNKNOWN_ID);
   parts.groups ||= !groups.includes(UNKNOWN_ID);
-}
-
-export function hidesOwner(path: string, uid: number): boolean {
-  if (!isAmbiguous("uid", uid)) return false;
-  // Only a file's owner may pass this flag.
-  const fd = libc().openat(AT_FDCWD, cString(path), O_NOATIME | O_CLOEXEC);
-  if (fd !== -1) libc().close(fd);
-  return fd === -1;
 }

@@ -2,8 +2,9 @@
 
 import { CredentialError, quote, refusal } from "../../../model/errors.js";
 import { cString, ENOENT, ESRCH, errno } from "../../libc/library.js";
+import { monotonicMs } from "../clock.js";
 import { AT_FDCWD, O_CLOEXEC, STAT_NLINK } from "../constants.js";
-import { libc, syscall, trySyscall } from "../libc.js";
+import { libc, pid, syscall, trySyscall } from "../libc.js";
 import { readProcFile } from "./files.js";
 import { nameOf, noProc, parseStatus, type Thread } from "./status.js";
 
@@ -21,7 +22,7 @@ const stat = new Uint32Array(36);
 let lastList: readonly number[] = [];
 
 function isAlive(tid: number): boolean {
-  return trySyscall("tgkill", process.pid, tid) === 0;
+  return trySyscall("tgkill", pid(), tid) === 0;
 }
 
 /** Not the opposite of `isAlive`: a call that a filter refuses shows neither. */
@@ -120,8 +121,8 @@ export class Tasks {
         if (thread) threads.push(thread);
       }
       if (threads.length === count) return threads;
-      deadline ??= performance.now() + TIMEOUT_MS;
-      if (performance.now() > deadline) throw unsettledThreads();
+      deadline ??= monotonicMs() + TIMEOUT_MS;
+      if (monotonicMs() > deadline) throw unsettledThreads();
     }
   }
 }

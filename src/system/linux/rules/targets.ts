@@ -2,9 +2,9 @@
 
 import { hasGroupsOf, type Resolved } from "../../../model/accounts.js";
 import { maskOf } from "../../../model/capabilities.js";
-import { allIds, holdsId, sameList, withSavedIds } from "../../../model/state.js";
+import { allIds, sameList } from "../../../model/state.js";
 import type { Rules } from "../../system.js";
-import { KEEP_CAPS, NO_SETUID_FIXUP, NOROOT, TEST_SECUREBITS } from "../constants.js";
+import { KEEP_CAPS, NO_SETUID_FIXUP, NOROOT } from "../constants.js";
 import { hasFeature } from "../proc/features.js";
 import { asShown, isSetgroupsDenied } from "../proc/namespace.js";
 import { mayBeRoot } from "../proc/privilege.js";
@@ -38,34 +38,21 @@ function runsAsRoot({ uid }: LinuxState): boolean {
 }
 
 /** Whether the process and its children have no capability to use, whatever its uid. */
-function isPowerless(state: LinuxState): boolean {
+export function isPowerless(state: LinuxState): boolean {
   const execGrants = runsAsRoot(state) && !(state.securebits & NOROOT) && !state.noNewPrivs;
   return !state.permitted && !(execGrants && state.bounding | state.inheritable);
 }
 
 // `access` checks uid 0 with its permitted set, unless a securebit says otherwise.
-const OVERRIDES = maskOf("CAP_DAC_OVERRIDE", "CAP_DAC_READ_SEARCH");
+export const OVERRIDES = maskOf("CAP_DAC_OVERRIDE", "CAP_DAC_READ_SEARCH");
 
-/** Without securebits, only giving these up for good keeps file modes in force for uid 0 and its children. */
-function limitForTests(state: LinuxState): LinuxState | undefined {
-  if (hasFeature("securebits")) return undefined;
-  const permitted = state.permitted & ~OVERRIDES;
-  return {
-    ...state,
-    permitted,
-    effective: state.effective & permitted,
-    inheritable: 0n,
-    ambient: 0n,
-    bounding: 0n,
-  };
-}
-
+/** Without securebits, only having given these up for good keeps file modes in force for uid 0 and its children. */
 function isLimited({ bounding, inheritable, permitted }: LinuxState): boolean {
   return !(bounding | inheritable | (permitted & OVERRIDES)) && !hasFeature("securebits");
 }
 
 // The permitted set stays, so that the effective one can be filled again.
-function withoutPrivileges(state: LinuxState): LinuxState {
+export function withoutPrivileges(state: LinuxState): LinuxState {
   if (isPowerless(state)) return state;
   // Without these, uid 0 gets its capabilities back in `access` and in every child.
   const securebits = runsAsRoot(state) && !isLimited(state) ? NOROOT | NO_SETUID_FIXUP : 0;
@@ -79,22 +66,6 @@ function withoutPrivileges(state: LinuxState): LinuxState {
   };
 }
 
-function forTests(start: LinuxState, end = withoutPrivileges(start)): LinuxState {
-  const isDisarmedRoot = end.uid.effective === 0 && end.securebits !== start.securebits;
-  return isDisarmedRoot ? { ...end, securebits: end.securebits | TEST_SECUREBITS } : end;
-}
-
-function beforeTests(state: LinuxState): LinuxState {
-  const isMarked = (state.securebits & TEST_SECUREBITS) === TEST_SECUREBITS;
-  if (state.effective || !(isMarked || isLimited(state) || state.uid.saved !== state.uid.effective))
-    return state;
-  return {
-    ...withSavedIds(state),
-    effective: state.permitted,
-    securebits: isMarked && state.permitted ? state.securebits & ~TEST_SECUREBITS : state.securebits,
-  };
-}
-
 export const linuxRules: Rules = {
   withIds: (start: LinuxState, kind, ids) => setIds(kind, { ...start[kind], ...ids }).effect(start),
   withFsId: (start: LinuxState, kind, id) => setFsId(kind, id).effect(start),
@@ -103,11 +74,4 @@ export const linuxRules: Rules = {
   withoutPrivileges,
   asShown,
   mayBeRoot,
-  isEffective: (state) => state.effective !== 0n,
-  // Root that can't switch, but has powers to fear, is told so by the attempt.
-  shouldSwitchUser: (state: LinuxState) =>
-    (state.permitted & maskOf("CAP_SETUID")) !== 0n || (holdsId(state.uid, 0) && !isPowerless(state)),
-  forTests,
-  limitForTests,
-  beforeTests,
 };

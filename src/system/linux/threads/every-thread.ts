@@ -1,10 +1,11 @@
 // Makes system calls on other threads, through the signal handler in every-thread.c.
 
-import { ptr } from "bun:ffi";
 import { CredentialError, refusal } from "../../../model/errors.js";
+import { ffi } from "../../libc/ffi.js";
 import { checked, ESRCH, errno } from "../../libc/library.js";
+import { monotonicMs } from "../clock.js";
 import { LIBC_SIGNAL, numberOf } from "../constants.js";
-import { type Argument, trySyscall } from "../libc.js";
+import { type Argument, pid, trySyscall } from "../libc.js";
 import { isOnlySlow } from "../proc/status.js";
 import {
   FOREIGN_ADVICE,
@@ -34,7 +35,7 @@ const info = new Int32Array(32);
 // Asking for an array's buffer pins it.
 function word(argument: Argument = 0): bigint {
   return BigInt(
-    typeof argument === "number" ? argument : argument.length && ptr(argument.buffer as ArrayBuffer),
+    typeof argument === "number" ? argument : argument.length && ffi.ptr(argument.buffer as ArrayBuffer),
   );
 }
 
@@ -61,8 +62,8 @@ function ask(
   loadHandler().offer(round);
   try {
     for (const [slot, tid] of tids.entries()) {
-      info.set([LIBC_SIGNAL, 0, SI_QUEUE, 0, process.pid, 0, slot]);
-      const sent = trySyscall("rt_tgsigqueueinfo", process.pid, tid, LIBC_SIGNAL, info);
+      info.set([LIBC_SIGNAL, 0, SI_QUEUE, 0, pid(), 0, slot]);
+      const sent = trySyscall("rt_tgsigqueueinfo", pid(), tid, LIBC_SIGNAL, info);
       if (sent === -1 && errno() !== ESRCH) throw refusal("rt_tgsigqueueinfo", errno());
     }
     // The last answer ends the wait. A thread that ends instead is noticed at the next poll.
@@ -73,7 +74,7 @@ function ask(
     };
     // A thread that is just taking the signal looks as if it blocked it. So all have to look slow only now and then.
     for (let seen = -1, lastAnswer = 0, lastHope = 0; tids.some(isDue); ) {
-      const [answers, now] = [Number(round[0]), performance.now()];
+      const [answers, now] = [Number(round[0]), monotonicMs()];
       if (answers !== seen) [seen, lastAnswer, lastHope] = [answers, now, now];
       else if (now - lastHope > TIMEOUT_MS || now - lastAnswer > SLOW_THREAD_MS) break;
       else if (now - lastHope > TIMEOUT_MS / 4 && tids.filter(isDue).every(isSlow)) lastHope = now;
@@ -108,15 +109,15 @@ export function onOtherThreads(
       const tids = tasks.list();
       const due = tids.filter((tid) => tid !== tasks.caller && !skip.has(tid) && !answers.has(tid));
       if (due.length === 0 && tids.length === count) return answers;
-      if (pass === 1) deadline = performance.now() + TIMEOUT_MS;
-      if (performance.now() > deadline) throw unsettledThreads();
+      if (pass === 1) deadline = monotonicMs() + TIMEOUT_MS;
+      if (monotonicMs() > deadline) throw unsettledThreads();
       // New threads wait in the handler for a moment, or they might start successors for ever.
-      const asked = performance.now();
+      const asked = monotonicMs();
       for (const [slot, answer] of ask(tasks, due, calls, pass ? LINGER_NS : 0).entries()) {
         if (answer) answers.set(due[slot] as number, answer);
       }
       // The wait for a slow thread is no sign that threads keep starting.
-      if (performance.now() - asked > TIMEOUT_MS / 4) deadline += performance.now() - asked;
+      if (monotonicMs() - asked > TIMEOUT_MS / 4) deadline += monotonicMs() - asked;
       const silent = due.filter((tid) => !answers.has(tid) && !hasEnded(tid));
       if (silent[0] === undefined) continue;
       if (onSilent) silent.forEach(onSilent);

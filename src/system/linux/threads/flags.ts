@@ -2,7 +2,7 @@
 
 import { mismatch } from "../../../model/errors.js";
 import { PR_GET_DUMPABLE, PR_GET_PDEATHSIG, PR_SET_DUMPABLE, PR_SET_PDEATHSIG } from "../constants.js";
-import { syscall } from "../libc.js";
+import { pid, syscall } from "../libc.js";
 
 export type Flags = {
   /** Undefined leaves it as the kernel set it. */
@@ -38,7 +38,7 @@ export function writeFlags({ dumpable, deathSignal, parent }: Flags): void {
   if (deathSignal) {
     put("parent-death signal", PR_SET_PDEATHSIG, deathSignal, readDeathSignal);
     // A parent that died while the signal was off would otherwise go unnoticed.
-    if (syscall("getppid") !== parent) process.kill(process.pid, deathSignal);
+    if (syscall("getppid") !== parent) process.kill(pid(), deathSignal);
   }
   // Only the kernel can set the value 2.
   if (dumpable === 0 || dumpable === 1) put("dumpable flag", PR_SET_DUMPABLE, dumpable, readDumpable);

@@ -1,7 +1,8 @@
 // Compiles the signal handler in every-thread.c, and binds it to libc.
 
-import { cc, type Library, type Pointer } from "bun:ffi";
+import type { Library, Pointer } from "bun:ffi";
 import { unsupported } from "../../../model/errors.js";
+import { ffi } from "../../libc/ffi.js";
 import { checked, errno } from "../../libc/library.js";
 import { ENOSYS, LIBC_SIGNAL, numberOf, O_CLOEXEC } from "../constants.js";
 import { libc, syscall, trySyscall } from "../libc.js";
@@ -41,7 +42,7 @@ function compile(): Handler {
     for (const name of ["futex", "gettid", "rt_sigaction"] as const)
       define[`SYS_${name}`] = `${numberOf(name)}`;
     const flags = ["-nostdlib", "-nostdinc"];
-    const { symbols } = cc({ source: `/proc/self/fd/${fd}`, flags, define, symbols: SYMBOLS });
+    const { symbols } = ffi.cc({ source: `/proc/self/fd/${fd}`, flags, define, symbols: SYMBOLS });
     const address = (name: keyof ReturnType<typeof libc>): Pointer => Reflect.get(libc()[name], "ptr");
     symbols.bind(
       address("syscall"),

@@ -1,0 +1,85 @@
+// Patches the calls that would otherwise tell a suite that it started as root. Only the test helpers patch anything.
+
+import type { UserInfo } from "node:os";
+import { slot } from "../model/slot.js";
+import { isPrivileged } from "../operations/inspect.js";
+import { system } from "../system/index.js";
+import { HOME_VARIABLES, startUpValue } from "./home.js";
+import { sayOnce } from "./notes.js";
+
+// Bun's default environment for children is the one from start-up, and this is the closest to it.
+const START_UP_ENV = { ...process.env };
+
+const patched = slot("patches", () => ({ home: false, uid: false }));
+
+/** The variables that differ from start-up, because the helpers have set them. */
+function lentVariables(): Record<string, string> {
+  const all = HOME_VARIABLES.map((name) => [name, system().getenv(name) ?? ""] as const);
+  return Object.fromEntries(all.filter(([name, value]) => value !== startUpValue(name)));
+}
+
+/** Replaces `object[name]` with a function of the same name and length. */
+function patch<T extends object, R>(
+  object: T,
+  name: keyof T,
+  call: (original: (...args: unknown[]) => R, args: unknown[]) => R,
+): void {
+  const original = object[name] as (...args: unknown[]) => R;
+  Reflect.set(
+    object,
+    name,
+    new Proxy(original, { apply: (_, self, args) => call(original.bind(self), args) }),
+  );
+}
+
+// Both forms: (command, options) and ({ cmd, ... }).
+function withDefaultEnv(args: unknown[]): unknown[] {
+  const at = Array.isArray(args[0]) ? 1 : 0;
+  const options = args[at] ?? (at ? {} : undefined);
+  if (typeof options !== "object" || options === null || Reflect.get(options, "env")) return args;
+  if (Object.keys(lentVariables()).length === 0) return args;
+  const env = {
+    ...START_UP_ENV,
+    ...Object.fromEntries(HOME_VARIABLES.map((name) => [name, system().getenv(name) || undefined])),
+  };
+  return [...args.slice(0, at), { ...options, env }];
+}
+
+/** Makes os.homedir(), os.userInfo() and the children of Bun.spawn follow the test user. */
+export function patchHome(): void {
+  if (patched().home) return;
+  patched().home = true;
+  for (const name of ["spawn", "spawnSync"] as const)
+    patch(Bun, name, (original, args) => original(...withDefaultEnv(args)));
+  const os = process.getBuiltinModule("node:os");
+  patch(os, "homedir", (original) => system().getenv("HOME") || original());
+  // Bun 1.4 takes these two from the environment at start-up.
+  patch<typeof os, UserInfo<string>>(os, "userInfo", (original, args) => {
+    const [info, { HOME, USER }] = [original(...args), lentVariables()];
+    const isStale = HOME && info.uid !== 0 && info.homedir === startUpValue("HOME");
+    return isStale ? { ...info, homedir: HOME, username: USER ?? info.username } : info;
+  });
+  process.getBuiltinModule("node:module").syncBuiltinESMExports();
+}
+
+/** Says once that a test was told uid 0, since many skip their checks on that. The answer stays true. */
+export function watchUid(): void {
+  if (patched().uid) return;
+  patched().uid = true;
+  const notice = (uid: unknown): void => {
+    if (uid !== 0 || isPrivileged()) return;
+    sayOnce(
+      "UID",
+      "a test asked for the uid and got 0, so checks may have been skipped. Set BUN_PRIVILEGES_CHOWN=1 to run as a real user.",
+    );
+  };
+  const watch = <T extends object>(object: T, name: keyof T, uidOf: (result: never) => unknown): void =>
+    patch(object, name, (original, args) => {
+      const result = original(...args);
+      notice(uidOf(result as never));
+      return result;
+    });
+  for (const name of ["getuid", "geteuid"] as const) watch(process, name, (uid) => uid);
+  watch(process.getBuiltinModule("node:os"), "userInfo", ({ uid }: UserInfo<string>) => uid);
+  process.getBuiltinModule("node:module").syncBuiltinESMExports();
+}
