@@ -2,6 +2,8 @@
 import { type IdKind, type IdSets, type Ids, sameIds, sameList } from "../model/state.js";
 import { system } from "../system/index.js";
 
+let last: { readonly ids: IdSets; readonly frozen: IdSets } | undefined;
+
 /** A deeply frozen snapshot of a thread's user IDs, group IDs and supplementary groups. */
 export class Credentials {
   /** The user IDs. */
@@ -13,10 +15,24 @@ export class Credentials {
 
   /** @internal Snapshots come from `Credentials.current()` and from transitions. */
   constructor({ uid, gid, groups }: IdSets) {
-    this.uid = Object.freeze(uid);
-    this.gid = Object.freeze(gid);
-    // A copy, because freezing makes an array slow to read.
-    this.groups = Object.freeze(groups.slice());
+    // Freezing costs more than the system calls, so parts that haven't changed are shared with the last snapshot.
+    if (
+      !last ||
+      !sameIds(last.ids.uid, uid) ||
+      !sameIds(last.ids.gid, gid) ||
+      !sameList(last.ids.groups, groups)
+    ) {
+      // The groups are copied, because freezing makes an array slow to read.
+      const frozen = {
+        uid: Object.freeze({ ...uid }),
+        gid: Object.freeze({ ...gid }),
+        groups: Object.freeze(groups.slice()),
+      };
+      last = { ids: { uid: { ...uid }, gid: { ...gid }, groups: groups.slice() }, frozen };
+    }
+    this.uid = last.frozen.uid;
+    this.gid = last.frozen.gid;
+    this.groups = last.frozen.groups;
     Object.freeze(this);
   }
 

@@ -39,7 +39,9 @@ function splitUser(user: unknown): [user: number | string, group: string | undef
 
 export function resolveGroups(groups: unknown, toGid: (group: unknown) => number = resolveGid): number[] {
   if (!Array.isArray(groups)) throw invalid("list of groups", groups, "Pass an array.");
-  const gids = ascending(new Set(Array.from(groups, (group) => toGid(group))));
+  const unique = new Set<number>();
+  for (const group of groups) unique.add(toGid(group));
+  const gids = ascending(unique);
   const limit = system().accounts.maxGroups();
   if (gids.length <= limit) return gids;
   throw invalid("number of groups", gids.length, `The kernel allows at most ${limit}.`);

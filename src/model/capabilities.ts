@@ -79,7 +79,9 @@ export function isCapability(name: unknown): name is Capability {
 }
 
 export function maskOf(...names: readonly Capability[]): bigint {
-  return names.reduce((mask, name) => mask | (1n << BigInt(NAMES.indexOf(name))), 0n);
+  let mask = 0n;
+  for (const name of names) mask |= 1n << BigInt(NAMES.indexOf(name));
+  return mask;
 }
 
 export function bitsOf(mask: bigint): number[] {

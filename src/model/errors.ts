@@ -25,6 +25,8 @@ export class CredentialError extends Error {
   declare readonly errno?: number;
   /** The calling thread's identity after a failed transition. */
   declare readonly credentials?: Snapshot;
+  /** If a scope couldn't be restored, what its body threw. */
+  declare readonly cause?: unknown;
   /** Whether a failed transition left every thread as it found it. */
   declare readonly rolledBack?: boolean;
 
@@ -67,7 +69,7 @@ export function checkKeys(what: string, value: unknown, known: readonly string[]
 
 export function errnoName(number: number): `E${string}` {
   // Loaded here, since it would slow every start.
-  const util: typeof import("node:util") = require("node:util");
+  const util = process.getBuiltinModule("node:util");
   return (number > 0 ? util.getSystemErrorName(-number) : "EUNKNOWN") as `E${string}`;
 }
 

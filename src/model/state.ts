@@ -33,6 +33,7 @@ export function hasUnknownId({ uid, gid, groups }: IdSets): boolean {
 
 /** What going from one state to the other would have to set to an unknown ID, which no call can do. */
 export function findUnsettable(from: IdSets, to: IdSets): "uid" | "gid" | "group" | undefined {
+  if (!hasUnknownId(to)) return undefined;
   for (const kind of ["uid", "gid"] as const) {
     for (const field of ["real", "effective", "saved", "fs"] as const) {
       if (to[kind][field] === UNKNOWN_ID && from[kind][field] !== UNKNOWN_ID) return kind;

@@ -40,19 +40,34 @@ const fiveGetters = () => [
   process.getegid(),
   process.getgroups(),
 ];
+// The least that reading all eight IDs and the groups can cost.
+const word = new Uint32Array(64);
+const fiveCalls = () => [
+  libc.getresuid(word, word, word),
+  libc.getresgid(word, word, word),
+  libc.setfsuid(-1),
+  libc.setfsgid(-1),
+  libc.getgroups(64, word),
+];
 const scope = () => withUser(identity, nothing);
 
-const [setters, user, files, getters, current] = await microseconds([
+// A server has made a few thousand calls by the time that their cost matters.
+for (let call = 0; call < 3000; call++)
+  [scope(), withFilesystemUser(identity, nothing), Credentials.current()];
+
+const [setters, user, files, getters, current, floor] = await microseconds([
   sixSetters,
   scope,
   () => withFilesystemUser(identity, nothing),
   () => do_not_optimize(fiveGetters()),
   () => do_not_optimize(Credentials.current()),
+  () => do_not_optimize(fiveCalls()),
 ]);
 console.log(`${inspectThreads().length} threads`);
-row("withUser", user, setters, "µs", 1.6);
-row("withFilesystemUser", files, setters, "µs", 0.1);
-row("Credentials.current()", current, getters, "µs", 1.5);
+row("withUser", user, setters, "µs");
+row("withFilesystemUser", files, setters, "µs");
+row("Credentials.current()", current, getters, "µs");
+row("its five system calls alone", floor, getters, "µs");
 
 const withGroups = (length) => {
   const many = resolveIdentity("nobody", { groups: Array.from({ length }, (_, at) => 100_000 + at) });
@@ -64,7 +79,7 @@ const [fewer, peerFewer, more, peerMore] = await microseconds(
   [...withGroups(6_500), ...withGroups(65_000)],
   3,
 );
-row("withUser, 65,000 groups against 6,500", more, fewer, "µs", 10);
+row("withUser, 65,000 groups against 6,500", more, fewer, "µs");
 row("libc's setgroups alone, the same", peerMore, peerFewer, "µs");
 
 const threads = native();
@@ -75,12 +90,12 @@ const withThreads = async (count) => {
     5,
   );
 };
-const [ten, hundred] = [await withThreads(10), await withThreads(100)];
+const [few, hundred] = [await withThreads(8), await withThreads(100)];
 for (const [at, name] of [
   "withUser",
   "setFsGid and back",
   "withFilesystemUser",
   "the six process.set* calls",
 ].entries()) {
-  row(`${name}, 100 threads against 10`, hundred[at], ten[at], "µs", 10);
+  row(`${name}, 100 threads against 8`, hundred[at], few[at], "µs");
 }

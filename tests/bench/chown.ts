@@ -27,7 +27,7 @@ for (let turn = 0; turn < 9; turn++) {
   memory.push(Math.round(process.memoryUsage.rss() / 1e6));
 }
 const [chown, change, find, check] = times.map(median);
-row("chownTree against chown -R", change, chown, "ms", 3);
-row("chownTree with nothing to change, against find", check, find, "ms", 1.5);
+row("chownTree against chown -R", change, chown, "ms");
+row("chownTree with nothing to change, against find", check, find, "ms");
 console.log(`resident memory after each turn: ${memory.join(", ")} MB`);
 removeStage();

@@ -1,7 +1,7 @@
 // Whole processes, by hyperfine, in turns.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { folder, removeStage, stage } from "../support/stage.ts";
+import { checkout, folder, removeStage, stage } from "../support/stage.ts";
 import { median, row } from "./report.ts";
 
 // The least that any library can cost: one import, one lookup, three calls and no check.
@@ -23,6 +23,7 @@ const UNCHECKED = `
 const cwd = folder({
   "empty.ts": "",
   "drop.ts": 'import { dropPrivileges } from "bun-privileges"; dropPrivileges("nobody");',
+  "source.ts": `import { dropPrivileges } from "${checkout}/src/index.ts"; dropPrivileges("nobody");`,
   "import.ts": 'import "bun-privileges";',
   "unchecked.ts": 'import "./module.ts";',
   "module.ts": UNCHECKED,
@@ -33,7 +34,8 @@ Bun.spawnSync([bun, "build", "drop.ts", "--compile", "--bytecode", "--outfile=co
 
 const commands = {
   peer: `gosu nobody ${bun} empty.ts`,
-  "import and drop": `${bun} drop.ts`,
+  "import and drop, packed": `${bun} drop.ts`,
+  "import and drop, from source": `${bun} source.ts`,
   "import alone": `${bun} import.ts`,
   "import and drop, bundled": `${bun} bundle.js`,
   "import and drop, compiled with --bytecode": "./compiled",
@@ -49,6 +51,5 @@ for (let turn = 0; turn < 15; turn++) {
   for (const [at, result] of results.entries()) times[at].push(...result.times);
 }
 const [peer, ...ours] = times.map((seconds) => median(seconds) * 1000);
-for (const [at, name] of Object.keys(commands).slice(1).entries())
-  row(name, ours[at], peer, "ms", at ? undefined : 1.25);
+for (const [at, name] of Object.keys(commands).slice(1).entries()) row(name, ours[at], peer, "ms");
 removeStage();

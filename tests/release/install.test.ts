@@ -4,7 +4,7 @@ import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } f
 import { dirname, join } from "node:path";
 import { bare, exec, rootTest } from "../support/harness.ts";
 import { strictConfig } from "../support/project.ts";
-import { checkout, stage } from "../support/stage.ts";
+import { checkout, pack, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
 // Not under the stage, where another copy of the library would be found.
@@ -53,69 +53,149 @@ async function expectMainJob(command, cwd) {
   }
 }
 
-async function pack() {
-  const [{ filename, files }] = JSON.parse(
-    await shell(checkout, `npm pack --json --pack-destination ${base}`),
-  );
-  return { tarball: join(base, filename), files: files.map(({ path }) => path) };
-}
+const NPM_INSTALL = "npm install --no-audit --no-fund";
 
-rootTest("the tarball holds the source, README and licence, and asks for nothing", async () => {
+rootTest("the tarball holds the build, its source, README and licence, and asks for nothing", async () => {
+  const { unpacked } = pack();
+  const files = [...new Bun.Glob("**").scanSync(unpacked)];
   const source = (await shell(checkout, "git ls-files src")).trim().split("\n");
-  expect((await pack()).files.sort()).toEqual(["LICENSE", "README.md", "package.json", ...source].sort());
-  const manifest = JSON.parse(readFileSync(join(checkout, "package.json"), "utf8"));
+  expect(files.filter((path) => !path.startsWith("dist/")).sort()).toEqual(
+    ["LICENSE", "README.md", "package.json", ...source].sort(),
+  );
+  expect(await shell(checkout, "git ls-files dist")).toBe("");
+  const manifest = JSON.parse(readFileSync(join(unpacked, "package.json"), "utf8"));
   expect(Object.keys(manifest).filter((key) => /^(peer|optional)?dependencies$/i.test(key))).toEqual([]);
-  expect(Object.keys(manifest.scripts).filter((name) => /install|prepare|prepack|build/.test(name))).toEqual(
-    [],
+  expect(Object.keys(manifest.scripts).filter((name) => /install|prepare/.test(name))).toEqual([]);
+  expect(readFileSync(join(unpacked, "dist/types/operations/drop/drop.d.ts"), "utf8")).toContain("@example");
+
+  // Each module is in one built file, so there is one copy of each class and of all state.
+  const built = files
+    .filter((path) => /^dist\/[^/]*\.js$/.test(path))
+    .map((path) => readFileSync(join(unpacked, path), "utf8"));
+  const modules = built.flatMap((text) => [...new Set(text.match(/^\/\/ src\/.*/gm))]);
+  expect([modules.length > 50, modules.length]).toEqual([true, new Set(modules).size]);
+  // Packing leaves the checkout as it was.
+  expect(readFileSync(join(unpacked, "../package.json"), "utf8")).toBe(
+    readFileSync(join(checkout, "package.json"), "utf8"),
   );
 });
 
+rootTest(
+  "publint and attw find nothing wrong with the tarball",
+  async () => {
+    const cwd = await consumer("linters", `${NPM_INSTALL} publint@0.3.25 @arethetypeswrong/cli@0.18.5`);
+    expect(await shell(cwd, `npx publint run --strict ${pack().tarball}`)).toContain("All good");
+    // Bun loads ES modules from `require` too, and Node can't run the library either way.
+    expect(await shell(cwd, `npx attw --profile esm-only --no-color ${pack().tarball}`)).toContain(
+      "bun-privileges/preload",
+    );
+  },
+  240_000,
+);
+
+rootTest(
+  "under Node, each entry point says that it needs Bun",
+  async () => {
+    const cwd = await consumer("node", `${NPM_INSTALL} ${pack().tarball}`);
+    for (const source of [
+      '{ dropPrivileges } from "bun-privileges"',
+      '{ ids } from "bun-privileges/ids"',
+      '{ privileged } from "bun-privileges/test"',
+      '"bun-privileges/preload"',
+    ]) {
+      const result = await exec(["node", "--input-type=module", "-e", `import ${source}`], {
+        cwd,
+        env: process.env,
+      });
+      expect(result).toMatchObject({
+        status: 1,
+        stderr: expect.stringContaining("Error: bun-privileges needs Bun"),
+      });
+    }
+  },
+  240_000,
+);
+
 for (const [name, install] of Object.entries({
-  "a tarball, by npm": async () => `npm install --no-audit --no-fund ${(await pack()).tarball}`,
-  "a tarball, by Bun": async () => `${stage("bun")} add ${(await pack()).tarball}`,
+  "a tarball, by npm": () => `${NPM_INSTALL} ${pack().tarball}`,
+  "a tarball, by Bun": () => `${stage("bun")} add ${pack().tarball}`,
   "a git URL, by Bun": () => `${stage("bun")} add git+file://${checkout}`,
-  "a git URL, by npm": () => `npm install --no-audit --no-fund git+file://${checkout}`,
+  "a git URL, by npm": () => `${NPM_INSTALL} git+file://${checkout}`,
 })) {
   rootTest(
     `the main job runs from ${name}`,
     async () => {
-      const cwd = await consumer(name.replace(/\W+/g, "-"), await install());
+      const cwd = await consumer(name.replace(/\W+/g, "-"), install());
       await expectMainJob((start) => [...start, "bun", "server.ts"], cwd);
     },
     240_000,
   );
 }
 
-rootTest(
-  "a compiled binary runs in a root that holds only libc, /proc and /dev",
-  async () => {
-    const build = `${stage("bun")} build --compile server.ts --outfile root/server`;
-    const cwd = await consumer(
-      "compiled",
-      `npm install --no-audit --no-fund ${(await pack()).tarball}; ${build}`,
-    );
-    const root = join(cwd, "root");
-    for (const library of (await shell(cwd, "ldd root/server")).match(/\/\S+/g)) {
-      mkdirSync(dirname(join(root, library)), { recursive: true });
-      cpSync(library, join(root, library), { dereference: true });
-    }
-    const mounts = starts.inside(
-      "-m",
-      "mkdir -p root/proc root/dev; mount -t proc proc root/proc; mount --rbind /dev root/dev",
-    );
-    await expectMainJob((start) => [...mounts, ...start, "chroot", root, "/server"], cwd);
-  },
-  240_000,
-);
+for (const flags of ["", "--bytecode"])
+  rootTest(
+    `a binary from --compile ${flags} runs in a root that holds only libc, /proc and /dev`,
+    async () => {
+      const build = `${stage("bun")} build --compile ${flags && "--format=esm"} ${flags} server.ts --outfile root/server`;
+      const cwd = await consumer(`compiled${flags}`, `${NPM_INSTALL} ${pack().tarball}; ${build}`);
+      const root = join(cwd, "root");
+      expect(readFileSync(join(root, "server")).includes("libc.so.7")).toBe(true);
+      for (const library of (await shell(cwd, "ldd root/server")).match(/\/\S+/g)) {
+        mkdirSync(dirname(join(root, library)), { recursive: true });
+        cpSync(library, join(root, library), { dereference: true });
+      }
+      const mounts = starts.inside(
+        "-m",
+        "mkdir -p root/proc root/dev; mount -t proc proc root/proc; mount --rbind /dev root/dev",
+      );
+      await expectMainJob((start) => [...mounts, ...start, "chroot", root, "/server"], cwd);
+    },
+    240_000,
+  );
 
 for (const module of ["preserve", "nodenext"]) {
   rootTest(
     `a strict consumer type-checks against every entry point, with module ${module}`,
     async () => {
-      const cwd = await consumer(module, `npm install --no-audit --no-fund ${(await pack()).tarball}`);
+      const cwd = await consumer(module, `${NPM_INSTALL} ${pack().tarball}`);
       cpSync(join(checkout, "tests/fixtures/consumer.ts"), join(cwd, "consumer.ts"));
       writeFileSync(join(cwd, "tsconfig.json"), strictConfig(module, { files: ["consumer.ts"] }));
       expect(await shell(cwd, `${checkout}/node_modules/.bin/tsc || true`)).toBe("");
+    },
+    240_000,
+  );
+}
+
+const PLAIN_CONSUMER = `
+  import "bun-privileges/preload";
+  import { actAs, chownTree, CredentialError, dropPrivileges, withUser } from "bun-privileges";
+  import { ids } from "bun-privileges/ids";
+  import { unprivileged } from "bun-privileges/test";
+  export const uid: number = dropPrivileges("app").uid.real + ids.euid + chownTree("data", "app").changed;
+  export const text: Promise<string> = withUser("app", async () => "");
+  export const body = unprivileged(() => actAs("app").restore());
+  export const cause = (error: unknown) => error instanceof CredentialError && error.cause;
+  // @ts-expect-error: so the types aren't just any
+  dropPrivileges("app", { noNewPriv: true });`;
+
+const own = `${checkout}/node_modules/.bin/tsc`;
+for (const [name, tsc, options] of [
+  ["lib es2022", own, { module: "preserve", lib: ["es2022"] }],
+  ["only Node's types", own, { module: "nodenext", types: ["node"] }],
+  ["an ES2017 target", own, { module: "preserve", target: "es2017" }],
+  ["TypeScript 5.9 and nodenext", "npx tsc", { module: "nodenext" }],
+]) {
+  rootTest(
+    `a consumer with ${name} type-checks, even without skipLibCheck`,
+    async () => {
+      const cwd = await consumer(
+        name.replace(/\W+/g, "-"),
+        `${NPM_INSTALL} ${pack().tarball} typescript@5.9.3 @types/node@22`,
+      );
+      writeFileSync(join(cwd, "consumer.ts"), PLAIN_CONSUMER);
+      const compilerOptions = { strict: true, noEmit: true, types: [], ...options };
+      writeFileSync(join(cwd, "tsconfig.json"), JSON.stringify({ compilerOptions, files: ["consumer.ts"] }));
+      expect(await shell(cwd, `${tsc} || true`)).toBe("");
     },
     240_000,
   );

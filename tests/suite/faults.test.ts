@@ -99,8 +99,12 @@ rootTest("a thread that silently fails to regain a capability doesn't make libc 
 });
 
 rootTest("setfsuid and setfsgid that do nothing are refusals", async () => {
-  for (const syscall of ["setfsuid", "setfsgid"]) {
-    const seen = await run(root, body(files, JSON.stringify([syscall, 0, { args: [5] }])));
+  for (const [syscall, call] of [
+    ["setfsuid", files],
+    ["setfsgid", files],
+    ["setfsuid", (p) => p.setFsUid(5)],
+  ]) {
+    const seen = await run(root, body(call, JSON.stringify([syscall, 0, { args: [5] }])));
     expect(seen.error).toMatchObject({ code: "EPERM", syscall, rolledBack: true });
     expectHonest(seen);
   }

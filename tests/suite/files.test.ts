@@ -170,3 +170,19 @@ rootTest("a nested withFilesystemUser for the same user is verified too", async 
   );
   expect(fsuid).toBe(5);
 });
+
+rootTest("a thread that starts in withFilesystemUser is noticed when another ends there", async () => {
+  const { before, after } = await run(starts.root, (p, w) => {
+    const native = w.native();
+    const [guest, before] = [native.guest(), w.states()];
+    // The engine starts most of its threads early, and none should hide the swap by changing the count.
+    for (let round = 0; round < 2000; round++) p.withFilesystemUser("5:5", () => w.fs.existsSync("/"));
+    p.withFilesystemUser("5:5", () => {
+      native.leave();
+      while (w.fs.existsSync(`/proc/self/task/${guest}`)) Bun.sleepSync(1);
+      native.idle();
+    });
+    return { before, after: w.states() };
+  });
+  expect(after).toEqual(before);
+});

@@ -5,6 +5,11 @@ import { join } from "node:path";
 
 export const libc = dlopen("libc.so.6", {
   syscall: { args: ["i64", "i64", "i64", "i64", "i64", "i64", "i64"], returns: "i32" },
+  getresuid: { args: ["ptr", "ptr", "ptr"], returns: "i32" },
+  getresgid: { args: ["ptr", "ptr", "ptr"], returns: "i32" },
+  getgroups: { args: ["i32", "ptr"], returns: "i32" },
+  setfsuid: { args: ["i32"], returns: "i32" },
+  setfsgid: { args: ["i32"], returns: "i32" },
   setuid: { args: ["u32"], returns: "i32" },
   setgroups: { args: ["usize", "ptr"], returns: "i32" },
   setresuid: { args: ["u32", "u32", "u32"], returns: "i32" },

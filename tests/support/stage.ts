@@ -19,10 +19,28 @@ export function stage(...path) {
   return join(root, ...path);
 }
 
-/** Puts the library into a project's node_modules. */
+/** Makes the tarball from a copy of the checkout, since packing swaps package.json for a moment. */
+export function pack() {
+  const cwd = stage("packing");
+  if (!fs.existsSync(cwd)) {
+    for (const name of ["src", ".ci", "package.json", "tsconfig.json", "README.md", "LICENSE"]) {
+      fs.cpSync(join(checkout, name), join(cwd, name), { recursive: true });
+    }
+    fs.symlinkSync(join(checkout, "node_modules"), join(cwd, "node_modules"));
+    const { success, stderr } = Bun.spawnSync(
+      ["sh", "-ec", "npm pack --silent; mv *.tgz package.tgz; tar -xzf package.tgz"],
+      { cwd },
+    );
+    if (!success) throw new Error(`${stderr}`);
+  }
+  return { tarball: join(cwd, "package.tgz"), unpacked: join(cwd, "package") };
+}
+
+/** Puts the library into a project's node_modules: its source, or with PACKED=1 the built package. */
 export function install(project) {
-  for (const name of ["package.json", "src"]) {
-    fs.cpSync(join(checkout, name), join(project, "node_modules/bun-privileges", name), { recursive: true });
+  const from = process.env.PACKED ? pack().unpacked : checkout;
+  for (const name of ["package.json", "src", ...(process.env.PACKED ? ["dist"] : [])]) {
+    fs.cpSync(join(from, name), join(project, "node_modules/bun-privileges", name), { recursive: true });
   }
 }
 

@@ -18,6 +18,12 @@ static int start(void *body) { started = 0; spawn(body); while (!started) nap(10
 static void idle_body(void) { ready(); for (;;) nap(999999999); }
 int idle(void) { return start(idle_body); }
 
+// Ends at `leave`.
+static volatile int leaving;
+static void guest_body(void) { ready(); while (!leaving) nap(100000); }
+int guest(void) { return start(guest_body); }
+int leave(void) { return leaving = 1; }
+
 // Blocks every signal that libc lets it.
 static void masked_body(void) { long all[16] = {~(3L << 31)}; sigmask(0, all, 0); idle_body(); }
 int masked(void) { return start(masked_body); }

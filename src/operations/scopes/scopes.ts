@@ -1,4 +1,5 @@
 // The scopes that change the whole process: actAs, withUser and withoutPrivileges.
+/// <reference lib="esnext.disposable" preserve="true" />
 import { Credentials } from "../../accounts/credentials.js";
 import { type GroupOptions, resolve, type User } from "../../accounts/identity.js";
 import type { Identity, Resolved } from "../../model/accounts.js";

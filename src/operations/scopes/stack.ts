@@ -90,7 +90,7 @@ export function enterScope(
 export function runInside<T>(hold: Hold, body: () => T): T {
   const state = scopes();
   // Loaded here, since it would slow every start.
-  state.context ??= new (require("node:async_hooks").AsyncLocalStorage)() as AsyncLocalStorage<Hold>;
+  state.context ??= new (process.getBuiltinModule("node:async_hooks").AsyncLocalStorage)<Hold>();
   return state.context.run(hold, body);
 }
 

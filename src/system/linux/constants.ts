@@ -25,6 +25,7 @@ const SYSCALLS = {
   rt_sigaction: [13, 134],
   rt_sigprocmask: [14, 135],
   rt_tgsigqueueinfo: [297, 240],
+  sched_yield: [24, 124],
   setfsgid: [123, 152],
   setfsuid: [122, 151],
   setgroups: [116, 159],

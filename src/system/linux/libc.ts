@@ -47,3 +47,11 @@ export function pid(): number {
   ownPid ??= syscall("getpid");
   return ownPid;
 }
+
+// A Worker has a copy of this module to itself.
+let tidOfModule: number | undefined;
+
+export function ownTid(): number {
+  tidOfModule ??= syscall("gettid");
+  return tidOfModule;
+}

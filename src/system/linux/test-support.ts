@@ -11,7 +11,7 @@ import { libc, syscall, trySyscall } from "./libc.js";
 import { hasFeature } from "./proc/features.js";
 import { isAmbiguous } from "./proc/namespace.js";
 import type { LinuxState } from "./rules/calls.js";
-import { isPowerless, OVERRIDES, withoutPrivileges } from "./rules/targets.js";
+import { isPowerless, OVERRIDES, withoutCapabilities } from "./rules/targets.js";
 import { canLoadHandler } from "./threads/handler.js";
 
 const AF_UNIX = 1;
@@ -42,7 +42,7 @@ function claim(name: string): boolean {
   return false;
 }
 
-function forTests(start: LinuxState, end = withoutPrivileges(start)): LinuxState {
+function forTests(start: LinuxState, end = withoutCapabilities(start)): LinuxState {
   if (end.uid.effective === 0) {
     return end.securebits === start.securebits
       ? end

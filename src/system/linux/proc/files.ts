@@ -10,8 +10,8 @@ function isGone(result: number): boolean {
   return result === -1 && (errno() === ENOENT || errno() === ESRCH);
 }
 
-/** A file's text, or undefined if it isn't there, as when its thread has ended. */
-export function readProcFile(path: string, directory = AT_FDCWD): string | undefined {
+/** A file's text, or undefined if it isn't there, as when its thread has ended. A status file comes `inOnePiece`. */
+export function readProcFile(path: string, directory = AT_FDCWD, inOnePiece = false): string | undefined {
   if (!canOpen(libc)) {
     const fs = process.getBuiltinModule("node:fs");
     return fs.existsSync(path) ? fs.readFileSync(path, "latin1") : undefined;
@@ -24,7 +24,7 @@ export function readProcFile(path: string, directory = AT_FDCWD): string | undef
       const count = libc().read(fd, length ? buffer.subarray(length) : buffer, buffer.length - length);
       if (isGone(count)) return undefined;
       length += checked("read", count);
-      if (count === 0) return buffer.toString("latin1", 0, length);
+      if (count === 0 || (inOnePiece && length < buffer.length)) return buffer.toString("latin1", 0, length);
       if (length === buffer.length) buffer = Buffer.concat([buffer], length * 4);
     }
   } finally {

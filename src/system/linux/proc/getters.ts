@@ -49,7 +49,7 @@ function readFsIdFromPipe(kind: IdKind): number {
   return checkAnswer("fstat", stat[kind === "uid" ? STAT_UID : STAT_UID + 1] as number);
 }
 
-let permitted: bigint | undefined;
+let held: { readonly any: boolean; readonly setuid: boolean } | undefined;
 // Set for good once a thread has one ID of that kind and no capability: it can never have another.
 const isFixed = { uid: false, gid: false };
 
@@ -58,9 +58,12 @@ function readFourIds(kind: IdKind, euid?: number): Ids {
   const { real, effective, saved } = getResIds(libc(), kind);
   if (isFixed[kind]) return { real, effective, saved, fs: effective };
   // Root seldom loses its capabilities and stays root, so it isn't asked each time.
-  if (permitted === undefined || (euid ?? effective) !== 0) permitted = capget().permitted;
-  const fs = permitted & SETUID ? readFsId(kind) : readFsIdFromPipe(kind);
-  isFixed[kind] = !permitted && real === fs && effective === fs && saved === fs;
+  if (!held || (euid ?? effective) !== 0) {
+    const { permitted } = capget();
+    held = { any: permitted !== 0n, setuid: (permitted & SETUID) !== 0n };
+  }
+  const fs = held.setuid ? readFsId(kind) : readFsIdFromPipe(kind);
+  isFixed[kind] = !held.any && real === fs && effective === fs && saved === fs;
   return { real, effective, saved, fs };
 }
 
@@ -104,13 +107,21 @@ export function shareCapabilities(tids: readonly number[]): boolean {
   });
 }
 
+const halves = new Uint32Array(2);
+const whole = new BigUint64Array(halves.buffer);
+
+// capget gives the three low halves, then the three high ones.
+function joinSet(index: number): bigint {
+  halves[0] = words[index] as number;
+  halves[1] = words[index + 3] as number;
+  return whole[0] as bigint;
+}
+
 /** The three sets that one call gives. */
 export function capget(): Pick<CapabilitySets, "effective" | "permitted" | "inheritable"> {
   header[1] = 0;
   syscall("capget", header, words.fill(0xffffffff));
-  const set = (low: number): bigint =>
-    BigInt(words[low] as number) | (BigInt(words[low + 3] as number) << 32n);
-  return { effective: set(0), permitted: set(1), inheritable: set(2) };
+  return { effective: joinSet(0), permitted: joinSet(1), inheritable: joinSet(2) };
 }
 
 function readBounding(): bigint {

@@ -4,7 +4,7 @@ import { CredentialError, quote, refusal } from "../../../model/errors.js";
 import { cString, ENOENT, ESRCH, errno } from "../../libc/library.js";
 import { monotonicMs } from "../clock.js";
 import { AT_FDCWD, O_CLOEXEC, STAT_NLINK } from "../constants.js";
-import { libc, pid, syscall, trySyscall } from "../libc.js";
+import { libc, ownTid, pid, syscall, trySyscall } from "../libc.js";
 import { readProcFile } from "./files.js";
 import { nameOf, noProc, parseStatus, type Thread } from "./status.js";
 
@@ -17,9 +17,11 @@ export const SLOW_THREAD_MS = 60_000;
 export const FOREIGN_ADVICE =
   "If it is an emulator's or io_uring's thread, dropPrivileges can pass it over with allowForeignThreads.";
 
+const TASK_FOLDER = cString("/proc/self/task");
 const entries = new Uint8Array(8192);
 const stat = new Uint32Array(36);
-let lastList: readonly number[] = [];
+/** A list that was seen to hold every thread at some instant. */
+let wholeList: readonly number[] = [];
 
 function isAlive(tid: number): boolean {
   return trySyscall("tgkill", pid(), tid) === 0;
@@ -38,8 +40,8 @@ export function unsettledThreads(): CredentialError {
 
 /** The process's threads, through one descriptor. It outlives a chroot and leads out of it, so close it. */
 export class Tasks {
-  readonly caller = syscall("gettid");
-  readonly fd = libc().openat(AT_FDCWD, cString("/proc/self/task"), O_CLOEXEC);
+  readonly caller = ownTid();
+  readonly fd = libc().openat(AT_FDCWD, TASK_FOLDER, O_CLOEXEC);
 
   constructor() {
     if (this.fd !== -1) return;
@@ -67,32 +69,36 @@ export class Tasks {
     return count;
   }
 
-  /** Newest first. The kernel can skip a thread while another ends, so check the list against `count`. */
-  list(): readonly number[] {
-    // Asking after the threads from last time is several times faster than reading the directory.
-    if (lastList.length !== this.count() || !lastList.every(isAlive)) lastList = this.#readDirectory();
-    return lastList;
+  /** Newest first. The kernel can skip a thread while another ends, so check the list against a `count`. */
+  list(count = this.count()): readonly number[] {
+    // A new thread joins the end of the folder. So if the last of a whole list is still last, and at the same
+    // place, then all before it are still there too. That takes the same time for any number of threads.
+    if (wholeList.length === count && this.#readFrom(count - 1)[0] === wholeList[0]) return wholeList;
+    const tids = [...new Set(this.#readFrom(0))].reverse();
+    wholeList = tids.length === this.count() && tids.every(isAlive) ? tids : [];
+    return tids;
   }
 
-  #readDirectory(): number[] {
-    const tids = new Set<number>();
-    syscall("lseek", this.fd);
+  #readFrom(index: number): number[] {
+    const tids: number[] = [];
+    // "." and ".." come first.
+    syscall("lseek", this.fd, index && index + 2);
     for (;;) {
       const length = syscall("getdents64", this.fd, entries, entries.length);
-      if (length === 0) return [...tids].reverse();
       // In a linux_dirent64, the length is at byte 16 and the name at byte 19.
       for (let entry = 0; entry < length; entry += entries[entry + 16] as number) {
         let tid = 0;
         for (let at = entry + 19; entries[at]; at++) tid = tid * 10 + (entries[at] as number) - 48;
-        // "." and ".." come out negative.
-        if (tid > 0) tids.add(tid);
+        // The two dot entries come out negative.
+        if (tid > 0) tids.push(tid);
       }
+      if (length === 0 || index > 0) return tids;
     }
   }
 
   /** Undefined once the thread has ended. */
   read(tid: number): Thread | undefined {
-    const status = readProcFile(`${tid}/status`, this.fd);
+    const status = readProcFile(`${tid}/status`, this.fd, true);
     return status === undefined ? undefined : { tid, status, state: parseStatus(status) };
   }
 
@@ -113,7 +119,8 @@ export class Tasks {
    */
   snapshot(): Thread[] {
     for (let deadline: number | undefined; ; ) {
-      const tids = this.list();
+      // A list from earlier is as good as a new one, as the count and the reads below would show it to be stale.
+      const tids = wholeList.length > 0 ? wholeList : this.list();
       const count = this.count();
       const threads: Thread[] = [];
       for (const tid of tids) {
@@ -121,6 +128,7 @@ export class Tasks {
         if (thread) threads.push(thread);
       }
       if (threads.length === count) return threads;
+      wholeList = [];
       deadline ??= monotonicMs() + TIMEOUT_MS;
       if (monotonicMs() > deadline) throw unsettledThreads();
     }

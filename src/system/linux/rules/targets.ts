@@ -52,7 +52,7 @@ function isLimited({ bounding, inheritable, permitted }: LinuxState): boolean {
 }
 
 // The permitted set stays, so that the effective one can be filled again.
-export function withoutPrivileges(state: LinuxState): LinuxState {
+export function withoutCapabilities(state: LinuxState): LinuxState {
   if (isPowerless(state)) return state;
   // Without these, uid 0 gets its capabilities back in `access` and in every child.
   const securebits = runsAsRoot(state) && !isLimited(state) ? NOROOT | NO_SETUID_FIXUP : 0;
@@ -71,7 +71,7 @@ export const linuxRules: Rules = {
   withFsId: (start: LinuxState, kind, id) => setFsId(kind, id).effect(start),
   groupsFor,
   permanentState,
-  withoutPrivileges,
+  withoutPrivileges: withoutCapabilities,
   asShown,
   mayBeRoot,
 };

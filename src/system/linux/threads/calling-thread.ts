@@ -1,6 +1,6 @@
 // Changes the calling thread alone.
 
-import { mismatch, refusal } from "../../../model/errors.js";
+import { mismatch, refusal, SANDBOX_ADVICE } from "../../../model/errors.js";
 import { difference } from "../../../model/state.js";
 import { checked, EINVAL, EPERM, errno } from "../../libc/library.js";
 import type { Session } from "../../system.js";
@@ -13,42 +13,53 @@ import type { LinuxCall, LinuxState, RawCall } from "../rules/calls.js";
 /** The threads that a transition is meant for. */
 export type Threads = Pick<Session, "read" | "prepare" | "run" | "verify">;
 
-export function runOnCaller({ name, raw, feature }: LinuxCall): RawCall {
+function makeCall({ name, raw, feature }: LinuxCall): RawCall {
   if (!raw) throw new TypeError(`${name} can't be made on one thread`);
-  const result = trySyscall(...raw);
+  const result = trySyscall(raw[0], raw[1], raw[2], raw[3]);
   // gVisor can show securebits, and yet refuse to set any but KEEP_CAPS.
   if (result === -1 && feature === "securebits" && [EINVAL, EPERM].includes(errno()))
     throw missingFeature(feature);
   checked(raw[0], result);
-  // These two never report a refusal.
-  const kind = name === "setfsuid" ? "uid" : name === "setfsgid" && "gid";
-  if (kind && readFsId(kind) !== raw[1]) throw refusal(name, EPERM);
   return raw;
 }
 
-/** No step on it changes the sets that are slow to read, so they are left out. */
+/** For a call that other threads are to repeat. setfsuid and setfsgid never report a refusal, so they are read back. */
+export function runOnCaller(call: LinuxCall): RawCall {
+  const raw = makeCall(call);
+  const kind = call.name === "setfsuid" ? "uid" : call.name === "setfsgid" && "gid";
+  if (kind && readFsId(kind) !== raw[1]) throw refusal(call.name, EPERM);
+  return raw;
+}
+
+// No step on the calling thread alone changes the ambient or bounding set, no_new_privs or the securebits.
+function readOwn(securebits: number): LinuxState {
+  const { uid, gid, groups } = readIds();
+  const { effective, permitted, inheritable } = capget();
+  return {
+    uid,
+    gid,
+    groups,
+    effective,
+    permitted,
+    inheritable,
+    ambient: 0n,
+    bounding: 0n,
+    noNewPrivs: false,
+    securebits,
+  };
+}
+
 export const callingThread: Threads = {
-  read(): LinuxState {
-    const { uid, gid, groups } = markUnknown(readIds());
-    const { effective, permitted, inheritable } = capget();
-    const securebits = readSecurebits();
-    return {
-      uid,
-      gid,
-      groups,
-      effective,
-      permitted,
-      inheritable,
-      ambient: 0n,
-      bounding: 0n,
-      noNewPrivs: false,
-      securebits,
-    };
-  },
+  read: () => markUnknown(readOwn(readSecurebits())),
   prepare() {},
-  run: runOnCaller,
+  run: makeCall,
   verify(state) {
-    const problem = difference(asShown(this.read()), asShown(state));
-    if (problem) throw mismatch("the calling thread", problem);
+    const [actual, wanted] = [readOwn(0), asShown(state)];
+    const problem = difference(actual, wanted);
+    if (!problem) return;
+    // That is how setfsuid and setfsgid refuse.
+    const kind = actual.gid.fs !== wanted.gid.fs ? "gid" : actual.uid.fs !== wanted.uid.fs && "uid";
+    if (kind) throw refusal(`setfs${kind}`, EPERM, "failed", SANDBOX_ADVICE);
+    throw mismatch("the calling thread", problem);
   },
 };

@@ -29,6 +29,7 @@ const CALL = 4;
 const SI_QUEUE = -1;
 const FUTEX_WAIT_PRIVATE = 128;
 const POLL = new BigInt64Array([0n, 5_000_000n]);
+const YIELD_MS = 0.1;
 const LINGER_NS = 20_000_000;
 const info = new Int32Array(32);
 
@@ -39,9 +40,14 @@ function word(argument: Argument = 0): bigint {
   );
 }
 
+// Reused, because pinning a new array for each round is slow. No handler sees it between rounds.
+let memory = new BigInt64Array(0);
+
 function pack(tids: readonly number[], calls: readonly RawCall[], linger: number): BigInt64Array {
   const callsAt = HEADER + SLOT * tids.length;
-  const round = new BigInt64Array(callsAt + CALL * calls.length);
+  const length = callsAt + CALL * calls.length;
+  if (memory.length < length) memory = new BigInt64Array(2 * length);
+  const round = memory.fill(0n, 0, length);
   round.set([0n, word(tids.length), word(linger), word(calls.length), word(round) + word(8 * callsAt)]);
   for (const [slot, tid] of tids.entries()) round[HEADER + SLOT * slot] = word(tid);
   for (const [index, [name, a, b, c]] of calls.entries()) {
@@ -78,7 +84,9 @@ function ask(
       if (answers !== seen) [seen, lastAnswer, lastHope] = [answers, now, now];
       else if (now - lastHope > TIMEOUT_MS || now - lastAnswer > SLOW_THREAD_MS) break;
       else if (now - lastHope > TIMEOUT_MS / 4 && tids.filter(isDue).every(isSlow)) lastHope = now;
-      if (answers < tids.length) trySyscall("futex", round, FUTEX_WAIT_PRIVATE, answers, POLL);
+      // Answers mostly come within microseconds, which is sooner than a sleeper would be woken.
+      if (now - lastAnswer < YIELD_MS) trySyscall("sched_yield");
+      else if (answers < tids.length) trySyscall("futex", round, FUTEX_WAIT_PRIVATE, answers, POLL);
     }
   } finally {
     // From here on no handler can touch the round, or what its arguments point to.
@@ -106,18 +114,19 @@ export function onOtherThreads(
     for (let pass = 0; ; pass++) {
       // Counted first: if the list then holds that many, all seen to earlier, there was no other thread.
       const count = tasks.count();
-      const tids = tasks.list();
+      const tids = tasks.list(count);
       const due = tids.filter((tid) => tid !== tasks.caller && !skip.has(tid) && !answers.has(tid));
       if (due.length === 0 && tids.length === count) return answers;
-      if (pass === 1) deadline = monotonicMs() + TIMEOUT_MS;
-      if (monotonicMs() > deadline) throw unsettledThreads();
+      const asked = pass && monotonicMs();
+      if (pass === 1) deadline = asked + TIMEOUT_MS;
+      if (asked > deadline) throw unsettledThreads();
       // New threads wait in the handler for a moment, or they might start successors for ever.
-      const asked = monotonicMs();
       for (const [slot, answer] of ask(tasks, due, calls, pass ? LINGER_NS : 0).entries()) {
         if (answer) answers.set(due[slot] as number, answer);
       }
       // The wait for a slow thread is no sign that threads keep starting.
-      if (monotonicMs() - asked > TIMEOUT_MS / 4) deadline += monotonicMs() - asked;
+      const waited = pass && monotonicMs() - asked;
+      if (waited > TIMEOUT_MS / 4) deadline += waited;
       const silent = due.filter((tid) => !answers.has(tid) && !hasEnded(tid));
       if (silent[0] === undefined) continue;
       if (onSilent) silent.forEach(onSilent);

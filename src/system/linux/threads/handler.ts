@@ -1,6 +1,6 @@
 // Compiles the signal handler in every-thread.c, and binds it to libc.
 
-import type { Library, Pointer } from "bun:ffi";
+import type { Pointer } from "bun:ffi";
 import { unsupported } from "../../../model/errors.js";
 import { ffi } from "../../libc/ffi.js";
 import { checked, errno } from "../../libc/library.js";
@@ -8,14 +8,15 @@ import { ENOSYS, LIBC_SIGNAL, numberOf, O_CLOEXEC } from "../constants.js";
 import { libc, syscall, trySyscall } from "../libc.js";
 import source from "./every-thread.c" with { type: "text" };
 
-const SYMBOLS = {
-  bind: { args: ["ptr", "ptr", "ptr", "ptr"], returns: "void" },
-  install: { args: [], returns: "i32" },
-  offer: { args: ["ptr"], returns: "void" },
-  uninstall: { args: [], returns: "void" },
-} as const;
+const SYMBOLS = { drive: { args: ["i32", "ptr", "ptr", "ptr", "ptr"], returns: "i32" } } as const;
 
-type Handler = Library<typeof SYMBOLS>["symbols"];
+type Handler = {
+  /** Takes over the signal. Returns -1 on failure. */
+  install(): number;
+  /** Sets the calls that the signal triggers, or with null, waits until no thread is making the old ones. */
+  offer(round: BigInt64Array | null): void;
+  uninstall(): void;
+};
 
 // Never closed: a thread may still be on its way out of the handler.
 let handler: Handler | undefined;
@@ -39,18 +40,23 @@ function compile(): Handler {
   const fd = openSource();
   try {
     const define: Record<string, string> = { SIGNAL: `${LIBC_SIGNAL}` };
-    for (const name of ["futex", "gettid", "rt_sigaction"] as const)
+    for (const name of ["futex", "gettid", "rt_sigaction", "sched_yield"] as const)
       define[`SYS_${name}`] = `${numberOf(name)}`;
     const flags = ["-nostdlib", "-nostdinc"];
-    const { symbols } = ffi.cc({ source: `/proc/self/fd/${fd}`, flags, define, symbols: SYMBOLS });
+    const { drive } = ffi.cc({ source: `/proc/self/fd/${fd}`, flags, define, symbols: SYMBOLS }).symbols;
     const address = (name: keyof ReturnType<typeof libc>): Pointer => Reflect.get(libc()[name], "ptr");
-    symbols.bind(
+    drive(
+      0,
       address("syscall"),
       address("__errno_location"),
       address("pthread_mutex_lock"),
       address("pthread_mutex_unlock"),
     );
-    return symbols;
+    return {
+      install: () => drive(1, null, null, null, null),
+      offer: (round) => drive(2, round, null, null, null),
+      uninstall: () => drive(3, null, null, null, null),
+    };
   } finally {
     libc().close(fd);
   }

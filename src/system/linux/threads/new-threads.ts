@@ -11,7 +11,7 @@ import { loadHandler } from "./handler.js";
 
 function restoreNewThreads(tasks: Tasks, old: readonly number[]): void {
   const count = tasks.count();
-  if (tasks.list() === old && old.length === count) return;
+  if (tasks.list(count) === old && old.length === count) return;
   const skip = new Set(old);
   const wanted = tasks.readCaller().state;
   const flags = readFlags();
