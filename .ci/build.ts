@@ -62,7 +62,6 @@ for (const [file, roots] of Object.entries(FILES)) {
     entrypoints: [entry ?? join(process.cwd(), "entry.ts")],
     files: { [join(process.cwd(), "entry.ts")]: [...exported[file], ...required].join("\n") },
     target: "bun",
-    minify: { syntax: true },
     plugins: [{ name: "one home", setup: (build) => build.onResolve({ filter: /^\./ }, external) }],
   });
   // Bun runs these files as they are, with no `require`. A user's own `bun build` follows nothing else.

@@ -4,7 +4,7 @@ import { resolve, type User } from "../accounts/identity.js";
 import { lookupUser } from "../accounts/lookup.js";
 import type { Identity, Resolved } from "../model/accounts.js";
 import { CredentialError, quote } from "../model/errors.js";
-import type { State } from "../model/state.js";
+import { holdsId, type State } from "../model/state.js";
 import { asUser } from "../operations/scopes/scopes.js";
 import { system } from "../system/index.js";
 import { support, testSupport } from "../system/test-support.js";
@@ -29,10 +29,13 @@ export function workingDirectory(): string {
   return support().files.realPath(".") ?? ".";
 }
 
-function owner(): Resolved | undefined {
+function owner(needsRealUser: boolean): Resolved | undefined {
   const { uid, gid } = support().files.ownerOf(".");
-  if (uid === 0 || !support().shouldSwitchUser(system().readState())) return undefined;
-  return resolve(uid, lookupUser(uid) ? {} : { group: gid });
+  const state = system().readState();
+  // Root that was asked for a real user and can't switch is told so by the attempt.
+  if (!support().shouldSwitchUser(state) && !(needsRealUser && holdsId(state.uid, 0))) return undefined;
+  if (uid !== 0) return resolve(uid, lookupUser(uid) ? {} : { group: gid });
+  return needsRealUser ? resolve(lookupUser("nobody") ? "nobody" : "65534:65534", {}) : undefined;
 }
 
 function named(user: User | Identity): Resolved | undefined {
@@ -48,12 +51,7 @@ export function chooseOrdinary(
   user: User | Identity | undefined = process.env["BUN_PRIVILEGES_USER"],
   needsRealUser = false,
 ): Ordinary {
-  const found = user === undefined ? owner() : named(user);
-  const identity =
-    found ??
-    (needsRealUser && user === undefined
-      ? named(lookupUser("nobody") ? "nobody" : "65534:65534")
-      : undefined);
+  const identity = user === undefined ? owner(needsRealUser) : named(user);
   return {
     action: `run tests ${identity ? `as ${identity.label}` : "without capabilities"}`,
     identity,

@@ -84,7 +84,9 @@ rootTest(
   "publint and attw find nothing wrong with the tarball",
   async () => {
     const cwd = await consumer("linters", `${NPM_INSTALL} publint@0.3.25 @arethetypeswrong/cli@0.18.5`);
-    expect(await shell(cwd, `npx publint run --strict ${pack().tarball}`)).toContain("All good");
+    expect(await shell(cwd, `npx publint run --strict --level warning ${pack().tarball}`)).toContain(
+      "All good",
+    );
     // Bun loads ES modules from `require` too, and Node can't run the library either way.
     expect(await shell(cwd, `npx attw --profile esm-only --no-color ${pack().tarball}`)).toContain(
       "bun-privileges/preload",

@@ -256,3 +256,11 @@ rootTest("a mocked process.exit doesn't let a run go on as root", async () => {
   const result = await bunTest(starts.root, made, ["own"], { BUN_PRIVILEGES_USER: "ghost" });
   expect([result.status, notices(result).length, existsSync(join(made.cwd, "ran"))]).toEqual([1, 1, false]);
 });
+
+rootTest("BUN_PRIVILEGES_CHOWN means nothing to an ordinary user, even one with a capability", async () => {
+  for (const more of [[], ["--inh-caps=+net_bind_service", "--ambient-caps=+net_bind_service"]]) {
+    const made = project("parity", { owner: "1000:1000" });
+    const result = await bunTest([...starts.user(), ...more], made, [], { BUN_PRIVILEGES_CHOWN: "1" });
+    expect([result.status, notices(result), ownerOf(made.cwd)]).toEqual([0, [], 1000]);
+  }
+});
