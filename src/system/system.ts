@@ -133,8 +133,8 @@ export type TestSupport = {
   hidesOwner(path: string, uid: number): boolean;
   /** The arguments of this process or its parent, where the system shows them. */
   readArguments(ofParent: boolean): string[];
-  /** False if this process, or another child of its parent, has claimed `name` already. */
-  claim(name: string): boolean;
+  /** A word that is the same for all children of this process's parent. */
+  nameParent(): string;
 
   /** Whether the state has privilege in effect. */
   isEffective(state: State): boolean;
@@ -152,8 +152,9 @@ export type Files = {
   /** `mode` is as for access(2): 4 to read, 2 to write, 1 to enter or run. */
   canAccess(path: string, mode: number): boolean;
   makeTemporaryFolder(prefix: string): string | undefined;
-  /** These three do what they can, and report nothing. */
-  makeFolder(path: string): void;
+  /** Whether it was made just now. */
+  makeFolder(path: string): boolean;
+  /** These two do what they can, and report nothing. */
   makeFile(path: string): void;
   removeTree(path: string): void;
   /** Empty if it can't be read. */

@@ -7,7 +7,7 @@ import { CredentialError, quote } from "../model/errors.js";
 import { setEnvironment, type Variables } from "../operations/environment.js";
 import { system } from "../system/index.js";
 import { support } from "../system/test-support.js";
-import { recall, remember, sayOnce } from "./notes.js";
+import { recall, remember, sayOnce, temporaryFolder } from "./notes.js";
 
 export const HOME_VARIABLES = ["HOME", "USER", "LOGNAME"];
 
@@ -47,7 +47,7 @@ export function lendStartUpVariables(): () => void {
 
 function makeTemporaryHome({ label }: Resolved, needsOne: boolean): string | undefined {
   const { files } = support();
-  const temporary = process.env["TMPDIR"] || process.env["TMP"] || process.env["TEMP"] || "/tmp";
+  const temporary = temporaryFolder();
   const problem = `${label} can't write to ${quote(temporary)}. Make it writable (mode 1777), or set TMPDIR to a folder that is.`;
   const isWritable = files.canAccess(temporary, WRITE_AND_ENTER);
   // Root's TMPDIR is often closed to others.

@@ -7,7 +7,8 @@ import { support } from "../system/test-support.js";
 const keyOf = (name: string): string => `BUN_PRIVILEGES_NOTE_${name}`;
 const TAG = `${process.pid}:`;
 
-export const IS_WORKER = process.env["BUN_TEST_WORKER_ID"] !== undefined;
+const WORKER = process.env["BUN_TEST_WORKER_ID"];
+export const IS_WORKER = WORKER !== undefined;
 
 export function recall(name: string): string | undefined {
   const text = system().getenv(keyOf(name));
@@ -18,8 +19,19 @@ export function remember(name: string, text: string): void {
   system().setenv(keyOf(name), TAG + text);
 }
 
+export function temporaryFolder(): string {
+  return process.env["TMPDIR"] || process.env["TMP"] || process.env["TEMP"] || "/tmp";
+}
+
+// The workers of --parallel come and go, and share nothing but files. So an empty folder marks what has been said.
+function isFirstWorkerTo(name: string): boolean {
+  const { files, nameParent } = support();
+  const mark = `${temporaryFolder()}/.bun-privileges-said-${nameParent()}-${name}`;
+  return files.makeFolder(mark) || (WORKER === "1" && !files.canAccess(mark, 0));
+}
+
 export function sayOnce(name: string, line: string): void {
   if (recall(name) !== undefined) return;
   remember(name, "");
-  if (!IS_WORKER || support().claim(name)) support().files.printError(`bun-privileges: ${line}`);
+  if (!IS_WORKER || isFirstWorkerTo(name)) support().files.printError(`bun-privileges: ${line}`);
 }

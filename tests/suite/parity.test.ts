@@ -264,3 +264,12 @@ rootTest("BUN_PRIVILEGES_CHOWN means nothing to an ordinary user, even one with 
     expect([result.status, notices(result), ownerOf(made.cwd)]).toEqual([0, [], 1000]);
   }
 });
+
+rootTest("under --parallel the line is said once, even after the worker that said it has ended", async () => {
+  const ask = (ms) =>
+    `test("a", async () => expect(await Bun.sleep(${ms}).then(() => process.getuid())).toBe(0));`;
+  const made = project("parity", { files: { "own-a.test.ts": ask(0), "own-b.test.ts": ask(500) } });
+  for (let round = 0; round < 2; round++) {
+    expect(notices(await bunTest(starts.root, made, ["own", "--parallel=2"]))).toHaveLength(1);
+  }
+});

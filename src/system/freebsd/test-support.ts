@@ -18,7 +18,7 @@ export const freeBsdTestSupport: TestSupport = {
   }),
   hidesOwner: () => false,
   readArguments: () => [],
-  claim: () => true,
+  nameParent: () => `${process.ppid}`,
   isEffective: (state) => state.uid.effective === 0,
   shouldSwitchUser: (state) => holdsId(state.uid, 0),
   forTests: (start, asUser) => asUser ?? start,

@@ -58,7 +58,7 @@ export function libcFiles({ file, stat, uidAt, walkFlags }: Details): Files {
       const template = Buffer.from(`${prefix}XXXXXX\0`);
       return calls().mkdtemp(template) ? template.toString("utf8", 0, template.length - 1) : undefined;
     },
-    makeFolder: (path) => calls().mkdir(cString(path), 0o777),
+    makeFolder: (path) => calls().mkdir(cString(path), 0o777) === 0,
     makeFile: (path) => withFile(path, "ae", () => {}),
     // `remove` takes the first of the callback's arguments, which is the path.
     removeTree: (path) => calls().nftw(cString(path), Reflect.get(calls().remove, "ptr"), 16, walkFlags),

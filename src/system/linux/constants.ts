@@ -20,8 +20,6 @@ const SYSCALLS = {
   pipe2: [293, 59],
   prctl: [157, 167],
   readlinkat: [267, 78],
-  socket: [41, 198],
-  bind: [49, 200],
   rt_sigaction: [13, 134],
   rt_sigprocmask: [14, 135],
   rt_tgsigqueueinfo: [297, 240],

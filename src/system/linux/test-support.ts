@@ -14,9 +14,6 @@ import type { LinuxState } from "./rules/calls.js";
 import { isPowerless, OVERRIDES, withoutCapabilities } from "./rules/targets.js";
 import { canLoadHandler } from "./threads/handler.js";
 
-const AF_UNIX = 1;
-const SOCK_STREAM = 1;
-
 const files = libcFiles({
   file: "libc.so.6",
   stat: (path, into) => trySyscall("newfstatat", AT_FDCWD, path, into),
@@ -32,14 +29,11 @@ function hidesOwner(path: string, uid: number): boolean {
   return fd === -1;
 }
 
-// An abstract socket's name is taken until its process ends, and leaves nothing behind.
-function claim(name: string): boolean {
-  const address = Buffer.from(`\0\0\0bun-privileges.${syscall("getppid")}.${name}`);
-  address[0] = AF_UNIX;
-  const fd = trySyscall("socket", AF_UNIX, SOCK_STREAM | O_CLOEXEC);
-  if (fd === -1 || trySyscall("bind", fd, address, address.length) === 0) return true;
-  libc().close(fd);
-  return false;
+// The start time tells it from an earlier process with the same pid.
+function nameParent(): string {
+  const parent = syscall("getppid");
+  const stat = files.readText(`/proc/${parent}/stat`);
+  return `${parent}-${stat.slice(stat.lastIndexOf(")")).split(" ")[20]}`;
 }
 
 function forTests(start: LinuxState, end = withoutCapabilities(start)): LinuxState {
@@ -74,7 +68,7 @@ export const linuxTestSupport: TestSupport = {
   hidesOwner,
   readArguments: (ofParent) =>
     files.readText(`/proc/${ofParent ? syscall("getppid") : "self"}/cmdline`).split("\0"),
-  claim,
+  nameParent,
   isEffective: (state) => state.effective !== 0n,
   // Root that can't switch, but has powers to fear, is told so by the attempt.
   shouldSwitchUser: (state: LinuxState) =>
