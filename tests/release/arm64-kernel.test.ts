@@ -7,6 +7,9 @@ import { folder, stage } from "../support/stage.ts";
 
 const { PLATFORMS } = process.env;
 
+// Other test files share the stage, and their folders would overfill the guest.
+const others = readdirSync(stage()).filter((name) => name !== "node_modules" && name !== "support");
+
 const cases = [
   ...coreCases(),
   scriptCase(
@@ -20,6 +23,8 @@ const cases = [
     ["arm64", "uid=5 gid=6 groups=6"],
   ),
 ];
+
+const needed = readdirSync(stage()).filter((name) => !others.includes(name));
 
 const INIT = `#!/bin/busybox sh
   /bin/busybox --install -s /bin
@@ -39,7 +44,7 @@ async function boot() {
     cd root; mkdir -p bin lib proc dev root .${stage()}; chmod 755 . init; chmod 1777 tmp
     cp ${PLATFORMS}/debian-arm64/bin/busybox ${PLATFORMS}/arm64/bun bin
     cp -a ${PLATFORMS}/debian-arm64/lib/aarch64-linux-gnu ${PLATFORMS}/debian-arm64/lib/ld-linux-aarch64.so.1 lib
-    for case in ${stage()}/*/; do [ "$case" = ${cwd}/ ] || cp -a "$case" .${stage()}; done
+    cp -a ${needed.map((name) => stage(name)).join(" ")} .${stage()}
     find . | cpio --quiet -o -H newc > ../initrd; cd ..
     exec ${qemu}/lib/x86_64-linux-gnu/ld-linux-x86-64.so.2 --library-path ${qemu}/lib/x86_64-linux-gnu:${qemu}/usr/lib/x86_64-linux-gnu \\
       ${qemu}/usr/bin/qemu-system-aarch64 -M virt -cpu cortex-a72 -smp 2 -m 2048 -nic none -nographic -no-reboot \\
