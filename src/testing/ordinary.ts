@@ -31,11 +31,12 @@ export function workingDirectory(): string {
 
 function owner(needsRealUser: boolean): Resolved | undefined {
   const { uid, gid } = support().files.ownerOf(".");
+  if (uid === 0 && !needsRealUser) return undefined;
   const state = system().readState();
   // Root that was asked for a real user and can't switch is told so by the attempt.
   if (!support().shouldSwitchUser(state) && !(needsRealUser && holdsId(state.uid, 0))) return undefined;
   if (uid !== 0) return resolve(uid, lookupUser(uid) ? {} : { group: gid });
-  return needsRealUser ? resolve(lookupUser("nobody") ? "nobody" : "65534:65534", {}) : undefined;
+  return resolve(lookupUser("nobody") ? "nobody" : "65534:65534", {});
 }
 
 function named(user: User | Identity): Resolved | undefined {
