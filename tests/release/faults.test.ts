@@ -107,7 +107,9 @@ for (const [name, start, prepare, step] of [
     `no fault makes ${name} return in the wrong state, or misreport`,
     async () => {
       const main = script(child(prepare, step), folder());
-      const clean = await trace(start, main);
+      // A thread that the engine starts meanwhile adds calls that other runs won't make, so take the shortest.
+      const traces = [await trace(start, main), await trace(start, main), await trace(start, main)];
+      const [clean] = traces.sort((a, b) => a.during.length - b.during.length);
       expect(clean.after.error).toEqual({ code: "ok" });
 
       const counts = {};

@@ -110,7 +110,7 @@ rootTest("setfsuid and setfsgid that do nothing are refusals", async () => {
   }
 });
 
-rootTest("a thread that starts in withFilesystemUser and can't be put right is reported", async () => {
+rootTest("a thread that starts in withFilesystemUser and can't be restored is reported", async () => {
   const error = await run(root, (p, w) => w.attempt(() => p.withFilesystemUser("5:5", w.native().stubborn)));
   expect(error).toMatchObject({ code: "ERR_VERIFICATION_FAILED", rolledBack: false });
 });
@@ -172,3 +172,19 @@ for (const [syscall, errno, code, rolledBack] of [
     expect(await run(root, source, folder())).toMatchObject({ code, rolledBack });
   });
 }
+
+rootTest("securebits that change on the calling thread during a transition are noticed", async () => {
+  const error = await run(root, (p, w) => {
+    const { from } = Buffer;
+    // This stands for native code, and runs at each path that the read-back opens.
+    Buffer.from = (...args) => {
+      if (process.getgid() === 5) w.syscall("prctl", 8, 1);
+      return from(...args);
+    };
+    return w.attempt(() => p.setGroupIds({ real: 5 }));
+  });
+  expect(error).toMatchObject({
+    code: "ERR_VERIFICATION_FAILED",
+    message: expect.stringContaining("securebits 16 instead of 0"),
+  });
+});

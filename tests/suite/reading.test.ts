@@ -114,7 +114,7 @@ for (const [name, start, expected] of [
   });
 }
 
-rootTest("isPrivileged is true while privilege is put aside, and when the kernel won't say", async () => {
+rootTest("isPrivileged is true while privilege is not in effect, and when the kernel won't say", async () => {
   const seen = await run(starts.root, (p, w) => {
     const aside = [p.withUser("5:5", p.isPrivileged), p.withoutPrivileges(p.isPrivileged)];
     w.sabotage("capget", 1);

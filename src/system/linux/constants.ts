@@ -1,3 +1,6 @@
+// Linux's numbers: system calls, struct offsets, prctl options and securebits.
+
+// Each pair is [x64, arm64].
 const SYSCALLS = {
   capget: [125, 90],
   capset: [126, 91],
