@@ -27,8 +27,7 @@ export type State = IdSets & CapabilitySets;
 export const UNKNOWN_ID = 0xffffffff;
 
 export function hasUnknownId({ uid, gid, groups }: IdSets): boolean {
-  const has = (ids: Ids): boolean => holdsId(ids, UNKNOWN_ID) || ids.fs === UNKNOWN_ID;
-  return has(uid) || has(gid) || groups.includes(UNKNOWN_ID);
+  return includesId(uid, UNKNOWN_ID) || includesId(gid, UNKNOWN_ID) || groups.includes(UNKNOWN_ID);
 }
 
 /** What going from one state to the other would have to set to an unknown ID, which no call can do. */
@@ -49,6 +48,11 @@ export function allIds(id: number): Ids {
 /** Whether a thread may take `id` without privilege. */
 export function holdsId(ids: Ids, id: number): boolean {
   return ids.real === id || ids.effective === id || ids.saved === id;
+}
+
+/** Whether any of the four is `id`, the filesystem ID included. */
+export function includesId(ids: Ids, id: number): boolean {
+  return holdsId(ids, id) || ids.fs === id;
 }
 
 export function sameIds(a: Ids, b: Ids): boolean {

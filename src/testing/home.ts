@@ -14,7 +14,9 @@ export const HOME_VARIABLES = ["HOME", "USER", "LOGNAME"];
 const WRITE_AND_ENTER = 3;
 
 export function startUpValue(name: string): string {
-  const value = recall(name) ?? system().getenv(name) ?? "";
+  const noted = recall(name);
+  if (noted !== undefined) return noted;
+  const value = system().getenv(name) ?? "";
   remember(name, value);
   return value;
 }

@@ -10,7 +10,7 @@ import { sayOnce } from "./notes.js";
 // Bun's default environment for children is the one from start-up, and this is the closest to it.
 const START_UP_ENV = { ...process.env };
 
-const patched = slot("patches", () => ({ home: false, uid: false }));
+const patched = slot("patches", () => ({ home: false }));
 
 /** The variables that differ from start-up, because the helpers have set them. */
 function lentVariables(): Record<string, string> {
@@ -64,8 +64,6 @@ export function patchHome(): void {
 
 /** Says once that a test was told uid 0, since many skip their checks on that. The answer stays true. */
 export function watchUid(): void {
-  if (patched().uid) return;
-  patched().uid = true;
   const notice = (uid: unknown): void => {
     if (uid !== 0 || isPrivileged()) return;
     sayOnce(

@@ -2,7 +2,7 @@
 // An ID that isn't mapped reads as the overflow ID, which is also nobody's. Only setting an ID tells them apart.
 
 import { slot } from "../../../model/slot.js";
-import { type IdKind, type IdSets, type Ids, UNKNOWN_ID } from "../../../model/state.js";
+import { type IdKind, type IdSets, type Ids, includesId, UNKNOWN_ID } from "../../../model/state.js";
 import { readProcFile } from "./files.js";
 
 type Range = readonly [first: number, count: number];
@@ -97,7 +97,7 @@ export function asShown<S extends IdSets>(state: S): S {
 /** Records which IDs are no longer in doubt, now that every thread is in `state`. */
 export function markKnown({ uid, gid, groups }: IdSets): void {
   const parts = known();
-  parts.uid ||= !Object.values(uid).includes(UNKNOWN_ID);
-  parts.gid ||= !Object.values(gid).includes(UNKNOWN_ID);
+  parts.uid ||= !includesId(uid, UNKNOWN_ID);
+  parts.gid ||= !includesId(gid, UNKNOWN_ID);
   parts.groups ||= !groups.includes(UNKNOWN_ID);
 }

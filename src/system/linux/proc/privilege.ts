@@ -1,5 +1,5 @@
 // Tells whether the calling thread has any privilege.
-import { holdsId, type IdSets, UNKNOWN_ID } from "../../../model/state.js";
+import { type IdSets, includesId, UNKNOWN_ID } from "../../../model/state.js";
 import { canOpen } from "../../libc/library.js";
 import type { Privilege } from "../../system.js";
 import { NOROOT, TEST_SECUREBITS } from "../constants.js";
@@ -13,7 +13,7 @@ import { parseStatus } from "./status.js";
 function readFromProc(): Privilege {
   const { uid, effective, permitted } = markUnknown(parseStatus(readProcFile("/proc/self/status") ?? ""));
   if (effective) return "effective";
-  return permitted || Object.values(uid).some((id) => id === 0 || id === UNKNOWN_ID) ? "held" : "none";
+  return permitted || includesId(uid, 0) || includesId(uid, UNKNOWN_ID) ? "held" : "none";
 }
 
 export function readPrivilege(): Privilege {
@@ -28,5 +28,5 @@ export function readPrivilege(): Privilege {
 
 /** For the calling thread's IDs. */
 export function mayBeRoot({ uid }: IdSets): boolean {
-  return holdsId(uid, 0) || uid.fs === 0 || hasUnmappedUid();
+  return includesId(uid, 0) || hasUnmappedUid();
 }
