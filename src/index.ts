@@ -6,7 +6,7 @@ export type { GroupAccount, Identity, UserAccount } from "./model/accounts.js";
 export type { Capabilities, Capability } from "./model/capabilities.js";
 export { CredentialError, type ErrorCode } from "./model/errors.js";
 export type { Ids } from "./model/state.js";
-export { type ChownOptions, chownTree } from "./operations/chown-tree.js";
+export { type ChownOptions, type ChownResult, chownTree } from "./operations/chown-tree.js";
 export { dropCapabilities, dropPrivileges } from "./operations/drop/drop.js";
 export type { DropCapabilitiesOptions, DropOptions } from "./operations/drop/options.js";
 export { currentCapabilities, inspectThreads, isPrivileged, type ThreadInfo } from "./operations/inspect.js";
@@ -21,4 +21,3 @@ export {
 export { withFilesystemUser } from "./operations/scopes/filesystem.js";
 export { actAs, type Scope, withoutPrivileges, withUser } from "./operations/scopes/scopes.js";
 export { setFsGid, setFsUid, setGroupIds, setGroups, setUserIds } from "./operations/setters.js";
-export type { ChownResult } from "./system/system.js";

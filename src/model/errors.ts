@@ -57,6 +57,10 @@ export function checkPath(what: string, value: unknown, cure: string): void {
   if (typeof value !== "string" || value === "" || value.includes("\0")) throw invalid(what, value, cure);
 }
 
+export function checkSwitch(name: string, value: unknown): void {
+  if (value !== undefined && typeof value !== "boolean") throw invalid(name, value, "Pass true or false.");
+}
+
 /** Refuses a key that isn't `known`: a misspelt option must not pass for an absent one. */
 export function checkKeys(what: string, value: unknown, known: readonly string[]): void {
   if (Object.prototype.toString.call(value) !== "[object Object]") {
@@ -68,9 +72,11 @@ export function checkKeys(what: string, value: unknown, known: readonly string[]
 }
 
 export function errnoName(number: number): `E${string}` {
-  // Loaded here, since it would slow every start.
-  const util = process.getBuiltinModule("node:util");
-  return (number > 0 ? util.getSystemErrorName(-number) : "EUNKNOWN") as `E${string}`;
+  // Loaded here, since they would slow every start. The first has no name for some numbers, such as ESTALE.
+  const [name] = process.getBuiltinModule("node:util").getSystemErrorMap().get(-number) ?? [];
+  const { errno } = process.getBuiltinModule("node:os").constants;
+  const [other] = Object.entries(errno).find(([, value]) => value === number) ?? [];
+  return (name ?? other ?? "EUNKNOWN") as `E${string}`;
 }
 
 export function refusal(syscall: string, number: number, verb = "failed", advice = ""): CredentialError {

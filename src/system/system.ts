@@ -2,6 +2,7 @@
 
 import type { GroupAccount, Resolved, UserAccount } from "../model/accounts.js";
 import type { CapabilitySets } from "../model/capabilities.js";
+import type { CredentialError } from "../model/errors.js";
 import type { IdKind, IdSets, Ids, State } from "../model/state.js";
 
 export type System = {
@@ -17,7 +18,7 @@ export type System = {
   readState(): State;
   readPrivilege(): Privilege;
   readThreads(): readonly ThreadState[];
-  chownTree(path: string, owner: Owner): ChownResult;
+  chownTree(request: ChownRequest): ChownOutcome;
 
   /** Begins a transition, and changes nothing yet. */
   open(options: SessionOptions): Session;
@@ -35,13 +36,18 @@ export type ThreadState = { readonly tid: number; readonly name: string; readonl
 
 export type Owner = Pick<Resolved, "uid" | "gid" | "label">;
 
-/** What `chownTree` did. */
-export type ChownResult = {
-  /** How many files, folders and links got a new owner or group. */
-  readonly changed: number;
-  /** The paths that it left alone: other mounts, device nodes, and files with several links that aren't the user's. */
-  readonly skipped: readonly string[];
+export type ChownRequest = {
+  readonly path: string;
+  readonly owner: Owner;
+  /** Changes only what these uids own. */
+  readonly from?: readonly number[] | undefined;
+  /** Each is a path below `path`, as a list of names. */
+  readonly exclude: readonly (readonly string[])[];
+  /** Hears of each entry that can't be changed. The walk goes on. */
+  onFailure(path: string, error: CredentialError): void;
 };
+
+export type ChownOutcome = { readonly changed: number; readonly skipped: readonly string[] };
 
 export type Feature = "filesystem IDs" | "capabilities" | "core dumps after a drop";
 

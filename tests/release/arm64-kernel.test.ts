@@ -3,12 +3,36 @@ import { expect } from "bun:test";
 import { readdirSync } from "node:fs";
 import { coreCases, scriptCase } from "../support/core.ts";
 import { exec, rootTest } from "../support/harness.ts";
+import { read } from "../support/samples.ts";
 import { folder, stage } from "../support/stage.ts";
 
 const { PLATFORMS } = process.env;
 
 // Other test files share the stage, and their folders would overfill the guest.
 const others = readdirSync(stage()).filter((name) => name !== "node_modules" && name !== "support");
+
+// The host's kernel may have no autofs.
+function automountCase() {
+  const example = (name) => [name, read(`docs/examples/container/${name}`)];
+  const cwd = folder(Object.fromEntries(["main.ts", "server.ts"].map(example)));
+  const body = `async (p, w) => {
+    const points = ["/top", "/way", "/tree/inside", "/srv/data"];
+    for (const point of points) w.fs.mkdirSync(point, { recursive: true });
+    Bun.spawn(["setsid", "bun", "${stage("support/automount.ts")}", ...points], { stdio: ["ignore", "ignore", "ignore"] });
+    while (!w.fs.existsSync("ready")) await Bun.sleep(100);
+    const results = ["/top", "/way/file", "/tree"].map((path) => p.chownTree(path, "5:6"));
+    const mounted = w.fs.readFileSync("/proc/mounts", "utf8").match(/(?<=^none )\\S+(?= tmpfs)/gm);
+    await import("${cwd}/main.ts");
+    const owners = ["/top/file", "/way/file", "/srv/data/file"].map((path) => w.fs.statSync(path).uid);
+    return [results, mounted, owners, await (await fetch("http://127.0.0.1:3000")).text()];
+  }`;
+  return scriptCase("an automount point is mounted and changed, unless it is inside the tree", body, [
+    [{ changed: 2 }, { changed: 1 }, { changed: 1, skipped: ["/tree/inside"] }],
+    ["/top", "/way"],
+    [5, 5, 1000],
+    "hello from 1000:1000",
+  ]);
+}
 
 const cases = [
   ...coreCases(),
@@ -22,6 +46,7 @@ const cases = [
     (p) => [process.arch, p.dropPrivileges("5:6") && `${p.Credentials.current()}`],
     ["arm64", "uid=5 gid=6 groups=6"],
   ),
+  automountCase(),
 ];
 
 const needed = readdirSync(stage()).filter((name) => !others.includes(name));
@@ -29,7 +54,7 @@ const needed = readdirSync(stage()).filter((name) => !others.includes(name));
 const INIT = `#!/bin/busybox sh
   /bin/busybox --install -s /bin
   export PATH=/bin HOME=/root USER=root LOGNAME=root NO_COLOR=1 BUN_RUNTIME_TRANSPILER_CACHE_PATH=0
-  mount -t proc proc /proc; mount -t devtmpfs dev /dev; ip link set lo up
+  mount -t proc proc /proc; mount -t devtmpfs dev /dev; ip link set lo up; insmod /autofs4.ko
   ${cases.map(({ cwd, args }, at) => `cd ${cwd}; bun ${args.join(" ")} > /out 2>&1; echo "<case ${at} $?>$(cat /out)</case>"`).join("\n")}
   poweroff -f`;
 
@@ -44,6 +69,7 @@ async function boot() {
     cd root; mkdir -p bin lib proc dev root .${stage()}; chmod 755 . init; chmod 1777 tmp
     cp ${PLATFORMS}/debian-arm64/bin/busybox ${PLATFORMS}/arm64/bun bin
     cp -a ${PLATFORMS}/debian-arm64/lib/aarch64-linux-gnu ${PLATFORMS}/debian-arm64/lib/ld-linux-aarch64.so.1 lib
+    cp ${PLATFORMS}/debian-arm64/lib/modules/*/kernel/fs/autofs/autofs4.ko .
     cp -a ${needed.map((name) => stage(name)).join(" ")} .${stage()}
     find . | cpio --quiet -o -H newc > ../initrd; cd ..
     exec ${qemu}/lib/x86_64-linux-gnu/ld-linux-x86-64.so.2 --library-path ${qemu}/lib/x86_64-linux-gnu:${qemu}/usr/lib/x86_64-linux-gnu \\

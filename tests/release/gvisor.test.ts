@@ -55,6 +55,21 @@ for (const { name, cwd, args, check } of [
         .map(({ error, before, after }) => [error, Bun.deepEquals(before, after)]),
     ["filesystem IDs", "filesystem IDs", "filesystem IDs", "securebits", "ambient capabilities"].map(refused),
   ),
+  scriptCase(
+    "chownTree skips other mounts, and changes a file with two names",
+    (p, w) => {
+      const script = `mkdir -p tree/a/mount tree/b/mount; touch tree/file outside; ln tree/file tree/a/twin
+        mount -t tmpfs none tree/a/mount; ln outside tree/linked`;
+      Bun.spawnSync(["sh", "-ec", script]);
+      const { skipped } = p.chownTree("tree", "5:6");
+      const paths = ["a/mount", "linked", "b/mount", "file", "a/twin"];
+      return [skipped.toSorted(), paths.map((path) => w.fs.statSync(`tree/${path}`).uid)];
+    },
+    [
+      ["tree/a/mount", "tree/linked"],
+      [0, 0, 5, 5, 5],
+    ],
+  ),
   suiteCase("the preload under --isolate", "ordinary", {}, ["--isolate"], 38),
   suiteCase(
     "the wrappers in root's checkout",

@@ -6,6 +6,7 @@ import { exec, rootTest } from "../support/harness.ts";
 import { checkout, folder } from "../support/stage.ts";
 
 const [MECHANISM, PROC, THREADS] = ["transition/transition", "system/linux/proc", "system/linux/threads"];
+const CHOWN = "system/linux/chown";
 
 const MUTANTS = [
   // File in src, text to replace, its replacement, and the tests that should notice.
@@ -52,10 +53,13 @@ const MUTANTS = [
     "typeof found === 'number') continue; void",
     "options",
   ],
-  ["system/linux/files/chown-tree", "inode.links > 1 ||", "", "chown"],
-  ["system/linux/files/chown-tree", "inode.mount !== this.#top.mount", "false", "chown"],
-  ["system/linux/files/resolve", "isRootsAlone(parent, true)", "true", "chown"],
-  ["system/linux/files/inode", "O_PATH | O_NOFOLLOW", "O_PATH", "chown"],
+  [`${CHOWN}/links`, "stat.links <= 1 && ", "", "chown"],
+  [`${CHOWN}/links`, "(isOld && this.#isOld(folderNow)) || hasName(entry)", "true", "chown"],
+  [`${CHOWN}/links`, " && isUnchanged(file.stat, stat)", "", "chown"],
+  [`${CHOWN}/links`, "fileId(folder.stat)", "path", "chown"],
+  [`${CHOWN}/walk`, "entry !== this.#top && !this.#mount.holds(entry)", "false", "chown"],
+  [`${CHOWN}/resolve`, " && isPlacedByRoot(folder)", "", "chown"],
+  [`${CHOWN}/files`, "O_PATH | O_NOFOLLOW", "O_PATH", "chown"],
   [`${PROC}/namespace`, "&& !known()[part]", "&& false", "namespaces"],
   [`${PROC}/tasks`, " && this.#readFrom(count - 1)[0] === wholeList[0]", "", "files"],
   [`${PROC}/tasks`, "count < 1", "false", "faults"],

@@ -15,10 +15,10 @@ sample() {
 
 prepare() {
   local app=$1/srv/app
-  [ -d "$1/etc" ] || mmdebstrap --quiet --variant=apt --include=podman,crun,uidmap,iproute2,systemd,systemd-container bookworm "$1"
+  [ -d "$1/etc" ] || mmdebstrap --quiet --variant=apt --include=podman,podman-compose,crun,tini,uidmap,iproute2,e2fsprogs,systemd,systemd-container bookworm "$1"
   chroot "$1" sh -c 'id app || useradd --system app; id guest || useradd --create-home guest' > /dev/null 2>&1
   tr -d - < /proc/sys/kernel/random/uuid > "$1/etc/machine-id"
-  rm -rf "$app" "$1/box" "$1/guest-box" "$1/machine"
+  rm -rf "$app" "$1/srv/example" "$1/srv/storage" "$1/box" "$1/guest-box" "$1/machine"
   mkdir -p "$app/node_modules/bun-privileges" "$app/suite"
   install -m 755 "$checkout/node_modules/.bin/bun" "$1/usr/local/bin/bun"
   (cd "$checkout" && tar -xzf "$(npm pack --silent --pack-destination "$app" | sed "s|^|$app/|")" -C "$app/node_modules/bun-privileges" --strip-components=1)
@@ -43,9 +43,9 @@ TS
   echo 'const p = require("bun-privileges"); console.log(p.isPrivileged(), process.env.JIT ?? `${p.Credentials.current()}`)' > "$app/read.ts"
   sample docs/servers.md ini 2 | sed s/server.ts/dynamic.ts/ > "$app/dynamic.service"
   { sample docs/servers.md ts 1 DynamicUser; echo 'await import("./witness.ts");'; } > "$app/dynamic.ts"
-  mkdir -p "$app/entry" "$1/srv/data"
-  sample docs/servers.md ts 1 'PUID, PGID and a volume' > "$app/entry/main.ts"
-  echo 'await Bun.write("/srv/data/db", "new"); await Bun.$`id -u; id -G`' > "$app/entry/server.ts"
+  cp -a "$checkout/docs/examples/container" "$1/srv/example"
+  mv "$app"/*.tgz "$1/srv/example/library.tgz"
+  echo '{ "dependencies": { "bun-privileges": "file:library.tgz" } }' > "$1/srv/example/package.json"
   chmod -R a+rX "$app"
   for copy in box guest-box machine; do
     mkdir "$1/$copy"
@@ -65,9 +65,6 @@ containers() {
   report "podman: the server, with the recipe's capabilities" "$dropped" \
     "$(rootful --cap-drop ALL --cap-add "$(cat /srv/app/cap_add)" --rootfs /box bun server.ts)"
   report "podman: without SETGID, the error names it" 'add --cap-add SETGID' "$(rootful --cap-drop SETGID --rootfs /box bun server.ts)"
-  mkdir -p /run/volume && echo old > /run/volume/db
-  report "podman: PUID, PGID, --group-add and a volume" '^1234.99 998$' \
-    "$(rootful -e PUID=1234 -e PGID=99 --group-add 998 -v /run/volume:/srv/data --rootfs /box bun entry/main.ts)"
   report "podman: the preload in root's checkout" "$passed" "$(rootful -w /srv/app/suite --rootfs /box bun test)"
   chown -R 1234:1234 /box/srv/app/suite
   report "podman: the preload in a user's checkout" "who: 1234.*$passed" "$(rootful -w /srv/app/suite --rootfs /box bun test)"
@@ -79,6 +76,48 @@ containers() {
     console.log(Bun.spawnSync(["cat", "host-group"]).success ? "open" : "closed") }'
   report "rootless podman: a drop to nobody gives up a kept host group" '^open.closed$' \
     "$(rootless --group-add keep-groups --rootfs /guest-box bun -e "$reads")"
+}
+
+# Builds docs/examples/container on a base image made from /box, and runs it by its compose file.
+example() (
+  cd /srv/example
+  printf '%s\n' '[engine]' 'runtime="crun"' 'cgroup_manager="cgroupfs"' 'events_logger="none"' \
+    '[containers]' 'cgroups="disabled"' 'log_driver="k8s-file"' 'init_path="/usr/bin/tini-static"' > /run/containers.conf
+  # podman-compose 1.0.3 always asks for a bridge network, so that one option is replaced on its way to podman.
+  cat > /srv/podman-offline <<'SH'
+#!/bin/bash
+[ "$1" = network ] && exit 0
+args=("${@/#example_default/none}")
+exec podman "${args[@]/#--network-alias/--label}"
+SH
+  chmod +x /srv/podman-offline
+  export CONTAINERS_CONF=/run/containers.conf CONTAINERS_STORAGE_CONF=/run/storage.conf BUILDAH_ISOLATION=chroot
+  printf '%s\n' '[storage]' 'driver="vfs"' 'graphroot="/srv/storage"' 'runroot="/run/storage"' > /run/storage.conf
+  tar -C /box -c . | podman import --quiet --change ENV=PATH=/usr/local/bin:/usr/sbin:/usr/bin - docker.io/oven/bun:1
+  podman tag docker.io/oven/bun:1 localhost/oven/bun:1
+  mkdir data && mount -t tmpfs -o mode=755 none data
+  touch data/db data/frozen data/program && ln data/db data/backup && chattr +i data/frozen
+  chown 7:7 data/program && chmod 2755 data/program
+  podman-compose --podman-path /srv/podman-offline up --build --detach 2>&1 | tail -n 8
+
+  local ask='for (let n = 0; n < 100; n++, await Bun.sleep(100)) try { console.log(await (await fetch("http://127.0.0.1:3000")).text()); break } catch {}'
+  echo "answer: $(podman exec example_app_1 bun -e "$ask")"
+  echo "owners:" $(stat -c %u:%g data/{.,db,backup,program,frozen})
+  echo "home: $(podman exec --user 1234:99 example_app_1 sh -c 'touch "$HOME/file" && echo writable')"
+  echo "init: $(podman exec example_app_1 readlink /proc/1/exe 2> /dev/null || podman exec example_app_1 cat /proc/1/comm)"
+  podman stop example_app_1 > /dev/null
+  echo "status: $(podman inspect --format '{{.State.ExitCode}}' example_app_1)"
+  podman logs example_app_1 2>&1
+  podman rm example_app_1 > /dev/null
+)
+
+compose() {
+  local said
+  said=$(example 2>&1) || true
+  report "compose: the example is built, and answers" 'answer: hello from 1234:99' "$said"
+  report "compose: all but the immutable file is given" 'owners: (1234:99 ){4}0:0.*0 skipped, 1 failed.*immutable' "$said"
+  report "compose: HOME is writable" 'home: writable' "$said"
+  report "compose: SIGTERM stops it cleanly under tini" 'init: [^ ]*init.status: 0' "$said"
 }
 
 services() {
@@ -131,6 +170,7 @@ if [ "${1-}" = --inside ]; then
   ip link set lo up
   failed=0
   containers
+  compose
   services
   exit $failed
 fi

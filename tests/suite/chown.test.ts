@@ -58,6 +58,7 @@ for (const [kernel, prepare] of [
       code: "ok",
       changed: 12,
       skipped,
+      failed: [],
       leaked: 0,
     });
     const given = "..dots a a/b a/b/deep caf\ufffd fifo file mine mine-too socket to-file to-folder".split(
@@ -80,7 +81,7 @@ rootTest("one file that was just made, for an account and a group", async () => 
     p.chownTree("tree/file", "app"),
   ];
   expect(await run(starts.accounts(), body, null, { cwd })).toEqual(
-    Array(2).fill({ changed: 1, skipped: [] }),
+    Array(2).fill({ changed: 1, skipped: [], failed: [] }),
   );
   expect(["new", "tree/file", "tree"].map((name) => statSync(join(cwd, name)).gid)).toEqual([2002, 2000, 0]);
 });
@@ -174,35 +175,142 @@ rootTest("an owner who isn't mapped doesn't pass for nobody", async () => {
   expect(await chown(cwd, ["outside", "nobody"], starts.podman())).toMatchObject({ code: "EPERM" });
 });
 
-// Each swaps a name in the tree as fast as it can, with the powers of root.
-for (const [name, swap] of Object.entries({
-  "a folder for a link": (fs) => [
+rootTest("for nobody, a file that is right already isn't touched", async () => {
+  const cwd = await scratch("chown -R 65534:65534 tree; chmod 4755 tree/file");
+  expect(await chown(cwd, ["tree", "65534:65534"])).toMatchObject({ code: "ok", changed: 0 });
+  expect(statSync(join(cwd, "tree/file")).mode & 0o7777).toBe(0o4755);
+});
+
+rootTest("a stale entry is passed over, but not a stale top", async () => {
+  const stale = (w) => w.sabotage("fchownat", 116);
+  const { failed } = await chown(await scratch(), ["tree", "5:6", { bestEffort: true }], [], stale);
+  expect(failed).toMatchObject([{ path: "tree", code: "ESTALE" }]);
+});
+
+rootTest("without /proc, files that were just made or linked are changed", async () => {
+  const body = (p, w) => {
+    w.fs.writeFileSync("tree/new", "");
+    w.fs.linkSync("tree/file", "tree/twin");
+    Bun.spawnSync(["mount", "-t", "tmpfs", "none", "/proc"]);
+    return p.chownTree("tree", "5:6");
+  };
+  const cwd = await scratch();
+  expect(await run(starts.inside("-m", ""), body, null, { cwd })).toEqual({
+    changed: 3,
+    skipped: [],
+    failed: [],
+  });
+  expect(await ownedBy(cwd, 5)).toEqual(["tree", "tree/file", "tree/new", "tree/twin"]);
+});
+
+rootTest("what is excluded is left alone and unread, and a link there counts as outside", async () => {
+  const cwd = await scratch(
+    "cd tree; mkdir -p a/é/deep a/b closed; ln file a/é/twin; touch a/éé '*'; chown 7 closed; chmod 0 closed",
+  );
+  const exclude = ["./a//é/", "a/../closed", "missing/too", "file/below", "*"];
+  expect(await chown(cwd, ["tree", "5:6", { exclude }], starts.only("chown"))).toMatchObject({
+    code: "ok",
+    skipped: ["tree/file"],
+    failed: [],
+  });
+  expect(await ownedBy(cwd, 5)).toEqual(["tree", "tree/a", "tree/a/b", "tree/a/éé"]);
+  expect(await chown(cwd, ["tree", "8:8", { exclude: ["."] }])).toMatchObject({ code: "ok", changed: 0 });
+});
+
+rootTest("bad options and a missing path throw before any change, even with bestEffort", async () => {
+  const cwd = await scratch("ln -s ../outside tree/link");
+  const excluding = ["..", "../outside", "a/../../tree", join(cwd, "tree/file"), "link/secret", "", 7];
+  for (const options of [
+    ...excluding.map((path) => ({ exclude: [path] })),
+    { exclude: "a" },
+    { bestEffort: 1 },
+  ]) {
+    const { code } = await chown(cwd, ["tree", "5:6", { bestEffort: true, ...options }]);
+    expect([options, code]).toEqual([options, "ERR_INVALID_ARGUMENT"]);
+  }
+  expect((await chown(cwd, ["missing", "5:6", { bestEffort: true }])).code).toBe("ENOENT");
+  expect(await ownedBy(cwd, 5)).toEqual([]);
+});
+
+// A move at each step of the walk in turn, so that no run depends on luck. The walk decodes each name that it opens.
+for (const [name, from] of [
+  ["a file", "link"],
+  ["a folder", "folder"],
+]) {
+  rootTest(`${name} that is moved ahead of the walk doesn't count twice`, async () => {
+    const body = (p, w, from) => {
+      const [decode, { fs }] = [Buffer.prototype.toString, w];
+      const [first, second] = fs.readdirSync("tree").filter((name) => name !== "file");
+      return [`${first} ${second}`, `${second} ${first}`].flatMap((order) =>
+        Array.from({ length: 8 }, (_, step) => {
+          const [here, there] = order.split(" ").map((name) => `tree/${name}`);
+          fs.mkdirSync(`${here}/folder`);
+          fs.linkSync("outside/secret", from === "link" ? `${here}/link` : `${here}/folder/link`);
+          Bun.sleepSync(70);
+          Buffer.prototype.toString = function (...args) {
+            if (step-- === 0) fs.renameSync(`${here}/${from}`, `${there}/${from}`);
+            return decode.apply(this, args);
+          };
+          const { skipped } = p.chownTree("tree", `${10 + step}:6`);
+          Buffer.prototype.toString = decode;
+          for (const place of [here, there])
+            for (const name of fs.readdirSync(place)) fs.rmSync(`${place}/${name}`, { recursive: true });
+          return skipped.length;
+        }),
+      );
+    };
+    const cwd = await scratch("mkdir tree/a tree/b");
+    expect(await run([], body, from, { cwd })).toContain(from === "link" ? 2 : 1);
+    expect(statSync(join(cwd, "outside/secret")).uid).toBe(0);
+  });
+}
+
+const swapping = (move) => ({ script: "mkdir tree/d; touch tree/d/secret", walks: 6000, move });
+
+// Each runs as fast as it can, with the powers of root.
+for (const [name, { script, walks, move }] of Object.entries({
+  "swaps a folder for a link": swapping((fs) => [
     fs.renameSync("tree/d", "tree/e"),
     fs.symlinkSync("../outside", "tree/d"),
     fs.unlinkSync("tree/d"),
     fs.renameSync("tree/e", "tree/d"),
-  ],
-  "a file for a link": (fs) => [
+  ]),
+  "swaps a file for a link": swapping((fs) => [
     fs.symlinkSync("../outside/secret", "tree/t"),
     fs.renameSync("tree/t", "tree/file"),
     fs.writeFileSync("tree/t", ""),
     fs.renameSync("tree/t", "tree/file"),
-  ],
-  "a hard link for nothing": (fs) => [fs.linkSync("outside/secret", "tree/t"), fs.unlinkSync("tree/t")],
+  ]),
+  "swaps a hard link for nothing": swapping((fs) => [
+    fs.linkSync("outside/secret", "tree/t"),
+    fs.unlinkSync("tree/t"),
+  ]),
+  // A walk that meets the link twice waits for a tick, so there are fewer.
+  "moves a hard link about": {
+    script: "mkdir tree/a tree/b; ln outside/secret tree/a/t",
+    walks: 300,
+    move: (fs) => [fs.renameSync("tree/a/t", "tree/b/t"), fs.renameSync("tree/b/t", "tree/a/t")],
+  },
+  "moves a hard link's folder about": {
+    script: "mkdir -p tree/a/d tree/b; ln outside/secret tree/a/d/t",
+    walks: 6000,
+    move: (fs) => [fs.renameSync("tree/a/d", "tree/b/d"), fs.renameSync("tree/b/d", "tree/a/d")],
+  },
 })) {
-  rootTest(`a process that swaps ${name} can't lead it outside`, async () => {
-    const cwd = await scratch("mkdir tree/d; touch tree/d/secret");
+  rootTest(`a process that ${name} can't lead it outside`, async () => {
+    const cwd = await scratch(script);
     const racer = spawn(
-      ["bun", "-e", `const fs = require("node:fs"); fs.writeSync(1, "go"); for (;;) (${swap})(fs);`],
-      { cwd },
+      ["bun", "-e", `const fs = require("node:fs"); fs.writeSync(1, "go"); for (;;) (${move})(fs);`],
+      {
+        cwd,
+      },
     );
     try {
       await racer.stdout.getReader().read();
-      const body = (p) =>
-        Array.from({ length: 6000 }, (_, at) => p.chownTree("tree", `${5 + (at % 2)}:6`).changed).filter(
-          Boolean,
-        ).length;
-      expect(await run([], body, null, { cwd })).toBe(6000);
+      const body = (p, _, length) =>
+        Array.from({ length }, (_, at) => p.chownTree("tree", `${5 + (at % 2)}:6`).changed).filter(Boolean)
+          .length;
+      expect(await run([], body, walks, { cwd })).toBe(walks);
       expect(racer.exitCode).toBe(null);
     } finally {
       racer.kill("SIGKILL");

@@ -11,9 +11,10 @@ const find = (pattern) => [...new Bun.Glob(pattern).scanSync(checkout)];
 const pages = ["README.md", ...find("docs/*.md")];
 
 anyTest("the samples and examples type-check", async () => {
-  const sources = [...pages.flatMap((page) => samples(page)), ...find("docs/examples/*.ts").map(read)];
+  const sources = [...pages.flatMap((page) => samples(page)), ...find("docs/examples/**/*.ts").map(read)];
   const cwd = folder({
     "tsconfig.json": strictConfig("preserve"),
+    "server.ts": "export {};",
     ...Object.fromEntries(sources.map((source, at) => [`${at}.ts`, source])),
   });
   expect(sources.length).toBeGreaterThan(10);
@@ -70,6 +71,22 @@ rootTest("the remedies for what stops working after a drop do work", async () =>
   });
   expect(seen).toEqual(["/home/app", "ok"]);
 });
+
+rootTest(
+  "under noNewPrivs a program's file capabilities grant nothing, but an inherited one does",
+  async () => {
+    const cwd = folder();
+    await exec(["sh", "-ec", "cp /bin/cat .; setcap cap_net_raw+p cat"], { cwd });
+    const body = (p, w, options) =>
+      p.dropPrivileges("5:5", options) &&
+      w.parse(`${Bun.spawnSync(["./cat", "/proc/self/status"]).stdout}`).prm;
+    const kept = { keepCapabilities: ["CAP_NET_RAW"], inheritCapabilities: true };
+    const seen = [{}, { noNewPrivs: true }, { noNewPrivs: true, ...kept }].map((options) =>
+      run(starts.root, body, options, { cwd }),
+    );
+    expect(await Promise.all(seen)).toEqual(["2000", "0", "2000"]);
+  },
+);
 
 anyTest("every export has a doc comment, and is in the docs", () => {
   const source = find("src/**/*.ts").map(read).join("\n");

@@ -32,7 +32,14 @@ export async function bunTest(start, { cwd, env }, args = [], { bun = "bun", ...
 export function strictConfig(module, more = {}) {
   const types = { types: ["bun-types"], typeRoots: [join(checkout, "node_modules")], skipLibCheck: true };
   return JSON.stringify({
-    compilerOptions: { module, target: "esnext", strict: true, noEmit: true, ...types },
+    compilerOptions: {
+      module,
+      target: "esnext",
+      strict: true,
+      noEmit: true,
+      allowImportingTsExtensions: true,
+      ...types,
+    },
     ...more,
   });
 }

@@ -1,7 +1,9 @@
 // The code samples in the docs.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { checkout } from "./stage.ts";
+import { exec } from "./harness.ts";
+import { checkout, folder } from "./stage.ts";
+import { inside } from "./starts.ts";
 
 export const read = (path) => readFileSync(join(checkout, path), "utf8");
 
@@ -9,4 +11,17 @@ export const read = (path) => readFileSync(join(checkout, path), "utf8");
 export function samples(page, language = "ts", heading = "") {
   const text = read(page).slice(heading && read(page).indexOf(`# ${heading}\n`));
   return [...text.matchAll(new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, "gms"))].map(([, code]) => code);
+}
+
+/** Writes key.pem and cert.pem, which everyone can read. */
+export function issueCertificate(cwd, name) {
+  const script = `openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=${name} \
+    -keyout key.pem -out cert.pem; chmod 644 *.pem`;
+  return exec(["sh", "-ec", script], { cwd });
+}
+
+/** A prefix under which `keys` is /etc/app, in a scratch layer over /etc. */
+export function withKeys(keys) {
+  const layer = folder({ "app/.keep": "" });
+  return inside("-m", `mount -t overlay -o lowerdir=${layer}:/etc none /etc; mount --bind ${keys} /etc/app`);
 }

@@ -2,7 +2,7 @@
 
 import { GROUP_OPTIONS, type GroupOptions } from "../../accounts/identity.js";
 import { type Capability, isCapability } from "../../model/capabilities.js";
-import { checkPath, invalid } from "../../model/errors.js";
+import { checkPath, checkSwitch, invalid } from "../../model/errors.js";
 import { system } from "../../system/index.js";
 
 /** What `dropPrivileges` does besides changing the user. An unknown option is an error. */
@@ -47,10 +47,7 @@ const SWITCHES = [
 export const DROP_OPTIONS = [...GROUP_OPTIONS, ...SWITCHES, "keepCapabilities", "chroot"];
 
 export function checkDropOptions(options: DropOptions): void {
-  for (const name of SWITCHES) {
-    const value = options[name];
-    if (value !== undefined && typeof value !== "boolean") throw invalid(name, value, "Pass true or false.");
-  }
+  for (const name of SWITCHES) checkSwitch(name, options[name]);
   const { chroot, keepCapabilities = [] } = options;
   if (chroot !== undefined) checkPath("chroot", chroot, "Pass the path of a directory.");
   if (!Array.isArray(keepCapabilities)) throw invalid("keepCapabilities", keepCapabilities, "Pass an array.");

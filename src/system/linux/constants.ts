@@ -7,10 +7,12 @@ const SYSCALLS = {
   chdir: [80, 49],
   chroot: [161, 51],
   clock_gettime: [228, 113],
+  close_range: [436, 436],
   exit_group: [231, 94],
   fchownat: [260, 54],
   fcntl: [72, 25],
   fstat: [5, 80],
+  fstatfs: [138, 44],
   futex: [202, 98],
   getdents64: [217, 61],
   getpid: [39, 172],
@@ -40,7 +42,8 @@ const SYSCALLS = {
 export type Syscall = keyof typeof SYSCALLS;
 
 // Not process.arch, which suites mock.
-const ARCH = process.config.variables.target_arch === "arm64" ? 1 : 0;
+export const IS_ARM64 = process.config.variables.target_arch === "arm64";
+const ARCH = IS_ARM64 ? 1 : 0;
 
 export function numberOf(name: Syscall): number {
   return SYSCALLS[name][ARCH];
@@ -49,16 +52,20 @@ export function numberOf(name: Syscall): number {
 /** Where `st_nlink` is in a `struct stat`, in 32-bit words. */
 export const STAT_NLINK = ARCH ? 5 : 4;
 
-/** The same for `st_mode`. */
-export const STAT_MODE = ARCH ? 4 : 6;
 /** The same for `st_uid`, which `st_gid` follows. */
 export const STAT_UID = ARCH ? 6 : 7;
 
 export const EBADF = 9;
 export const EACCES = 13;
+export const ENOTDIR = 20;
 export const EROFS = 30;
-export const ELOOP = 40;
+export const ENAMETOOLONG = 36;
 export const ENOSYS = 38;
+export const ELOOP = 40;
+export const EOVERFLOW = 75;
+export const ESTALE = 116;
+
+export const PATH_MAX = 4096;
 export const NGROUPS_MAX = 65536;
 
 /** -100, as the unsigned number that the bindings take. */

@@ -1,0 +1,126 @@
+// The walk's calls on one open file. Names and paths are in Latin-1 here, which keeps any bytes.
+
+import { mismatch, refusal } from "../../../model/errors.js";
+import { checked, cString, errno } from "../../libc/library.js";
+import type { Owner } from "../../system.js";
+import { EMPTY_PATH, fstat, type Stat, statx } from "../abi/stat.js";
+import {
+  AT_EMPTY_PATH,
+  AT_FDCWD,
+  AT_NO_AUTOMOUNT,
+  AT_SYMLINK_NOFOLLOW,
+  EBADF,
+  O_CLOEXEC,
+  O_DIRECTORY,
+  O_NOFOLLOW,
+  O_PATH,
+  PATH_MAX,
+} from "../constants.js";
+import { type Argument, libc, trySyscall } from "../libc.js";
+
+/** A descriptor, and what the file was like just after it was opened. */
+export type OpenFile = { readonly fd: number; readonly stat: Stat };
+
+/** An open file, with the name by which it was found. */
+export type Entry = OpenFile & {
+  readonly folder: OpenFile;
+  readonly name: string;
+  /** From the top of the tree: "" for the top itself, and "/a/b" below it. */
+  readonly path: string;
+};
+
+export const toLatin1 = (text: string): string => Buffer.from(text).toString("latin1");
+export const toUtf8 = (name: string): string => Buffer.from(name, "latin1").toString();
+export const toCName = (name: string): Uint8Array => Buffer.from(`${name}\0`, "latin1");
+
+const linkText = Buffer.allocUnsafeSlow(PATH_MAX);
+
+// statx shows a file's mount from Linux 5.8 on. Old Docker filters refuse the call.
+let hasStatx: boolean | undefined;
+// gVisor changes the owner of an O_PATH descriptor only by way of /proc, which leads to the same file and no further.
+let needsProcToChown = false;
+
+export function readStat(fd: number): Stat {
+  const stat = hasStatx === false ? undefined : statx(fd);
+  hasStatx ??= stat !== undefined;
+  return stat ?? fstat(fd);
+}
+
+/** A quick look by name, where the kernel allows it. The name may lead to another file by the next call. */
+export function peek(folder: number, name: Argument): Stat | undefined {
+  return hasStatx ? statx(folder, name, AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT) : undefined;
+}
+
+/** A descriptor for the name itself, even if it is a link, a FIFO or a device. Returns -1 on failure. */
+export function openName(folder: number, name: Argument, flags = 0): number {
+  return libc().openat(folder, name as Uint8Array, O_PATH | O_NOFOLLOW | O_CLOEXEC | flags);
+}
+
+/** A descriptor from which the folder's entries can be read. Returns -1 on failure. */
+export function openForReading(folder: number): number {
+  return libc().openat(folder, cString("."), O_DIRECTORY | O_CLOEXEC);
+}
+
+export function withDescriptor<T>(fd: number, body: (fd: number) => T): T {
+  checked("openat", fd);
+  try {
+    return body(fd);
+  } finally {
+    libc().close(fd);
+  }
+}
+
+/** What `name` leads to in `folder`. `cName` is the same name, if it is at hand as a C string. */
+export function openEntry(folder: Entry, name: string, cName: Argument = toCName(name)): Entry {
+  const fd = checked("openat", openName(folder.fd, cName));
+  try {
+    return { fd, stat: readStat(fd), folder, name, path: `${folder.path}/${name}` };
+  } catch (error) {
+    libc().close(fd);
+    throw error;
+  }
+}
+
+export function withEntry<T>(folder: Entry, name: string, body: (entry: Entry) => T): T {
+  const entry = openEntry(folder, name);
+  return withDescriptor(entry.fd, () => body(entry));
+}
+
+export function closeAll(files: readonly OpenFile[]): void {
+  const first = files[0]?.fd ?? 0;
+  const isRange = files.length > 1 && files.every(({ fd }, index) => fd === first + index);
+  if (isRange && trySyscall("close_range", first, first + files.length - 1) === 0) return;
+  for (const { fd } of files) libc().close(fd);
+}
+
+/** A link's target. Undefined on failure. */
+export function readLink(folder: number, name: Uint8Array): string | undefined {
+  const length = trySyscall("readlinkat", folder, name, linkText, PATH_MAX);
+  return length > 0 && length < PATH_MAX ? linkText.toString("latin1", 0, length) : undefined;
+}
+
+const procLink = (fd: number): Uint8Array => cString(`/proc/self/fd/${fd}`);
+
+/** Where the kernel says that the file is now. Undefined without /proc. */
+export function pathOf(fd: number): string | undefined {
+  return readLink(AT_FDCWD, procLink(fd));
+}
+
+function chown(fd: number, { uid, gid }: Owner): void {
+  if (!needsProcToChown) {
+    if (trySyscall("fchownat", fd, EMPTY_PATH, uid, gid, AT_EMPTY_PATH) !== -1) return;
+    const number = errno();
+    needsProcToChown = number === EBADF && pathOf(fd) !== undefined;
+    if (!needsProcToChown) throw refusal("fchownat", number);
+  }
+  checked("fchownat", trySyscall("fchownat", AT_FDCWD, procLink(fd), uid, gid));
+}
+
+/** Changes the owner and group, and reads them back. */
+export function setOwner(fd: number, owner: Owner): void {
+  chown(fd, owner);
+  const { uid, gid } = readStat(fd);
+  if (uid === owner.uid && gid === owner.gid) return;
+  const advice = "Its filesystem keeps no owners: set uid= and gid= on the mount.";
+  throw mismatch("it", `the owner ${uid}:${gid} after the change`, advice);
+}

@@ -1,0 +1,78 @@
+// The mount that a tree is on, and which entries are on another.
+// Device numbers can't tell: a bind mount shares its source's, and an overlay has several.
+
+import { unsupported } from "../../../model/errors.js";
+import { STATX_ATTR_AUTOMOUNT } from "../abi/stat.js";
+import { trySyscall } from "../libc.js";
+import { readProcFile } from "../proc/files.js";
+import { optionalField } from "../proc/status.js";
+import { type Entry, type OpenFile, pathOf } from "./files.js";
+
+const AUTOFS_SUPER_MAGIC = 0x187;
+const STATFS_WORDS = 30;
+
+type TableRow = { readonly id: number; readonly point: string; readonly options: readonly string[] };
+
+function readMountTable(): TableRow[] {
+  const lines = (readProcFile("/proc/self/mountinfo") ?? "").split("\n").filter(Boolean);
+  return lines.map((line) => {
+    const [id, _parent, _device, _root, escaped = "", options = ""] = line.split(" ");
+    const point = escaped.replace(/\\(\d{3})/g, (_, octal) => String.fromCharCode(Number.parseInt(octal, 8)));
+    return { id: Number(id), point, options: options.split(",") };
+  });
+}
+
+/** Undefined in gVisor, and before Linux 3.15. */
+function readMountId({ fd, stat }: OpenFile): number | undefined {
+  if (stat.mount !== undefined) return stat.mount;
+  const id = optionalField(readProcFile(`/proc/self/fdinfo/${fd}`) ?? "", "mnt_id");
+  return id ? Number(id) : undefined;
+}
+
+// The last of the longest mount points that the file's path starts with.
+function findMountByPath({ fd }: OpenFile): number {
+  const path = `${pathOf(fd)}/`;
+  let found: TableRow | undefined;
+  for (const row of readMountTable()) {
+    const isAbove = path.startsWith(row.point.replace(/\/?$/, "/"));
+    if (isAbove && row.point.length >= (found?.point.length ?? 0)) found = row;
+  }
+  if (!found) throw unsupported("this kernel shows a file's mount only in /proc. Mount /proc.");
+  return found.id;
+}
+
+function isAutofs(fd: number): boolean {
+  const statfs = new Uint32Array(STATFS_WORDS);
+  // `f_type` comes first. autofs always answers, so a failure means another filesystem.
+  return trySyscall("fstatfs", fd, statfs) === 0 && statfs[0] === AUTOFS_SUPER_MAGIC;
+}
+
+export class Mount {
+  readonly id: number;
+  /** The last name of every mount point. It is set only where the kernel gives no mount IDs. */
+  readonly #pointNames: ReadonlySet<string | undefined> | undefined;
+  /** Every folder in the top of an autofs is an automount point. */
+  readonly #isAutofs: boolean;
+
+  constructor(top: Entry) {
+    const id = readMountId(top);
+    this.id = id ?? findMountByPath(top);
+    if (id === undefined)
+      this.#pointNames = new Set(readMountTable().map(({ point }) => point.split("/").at(-1)));
+    this.#isAutofs = isAutofs(top.fd);
+  }
+
+  /** For an entry whose folder is on this mount. An automount point counts as another, mounted or not. */
+  holds(entry: Entry): boolean {
+    if (this.#isAutofs || entry.stat.attributes & STATX_ATTR_AUTOMOUNT) return false;
+    if (!this.#pointNames) return readMountId(entry) === this.id;
+    // Reading /proc for each file would be slow, and a mount point can't be renamed.
+    return !this.#pointNames.has(entry.name) || findMountByPath(entry) === this.id;
+  }
+
+  /** An idmapped mount shows an owner that it doesn't map as nobody, as a user namespace does. */
+  mayBeIdmapped(): boolean {
+    const row = readMountTable().find(({ id }) => id === this.id);
+    return row?.options.includes("idmapped") ?? true;
+  }
+}

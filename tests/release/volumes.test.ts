@@ -1,0 +1,160 @@
+// chownTree, and the container example, on volumes as people have them. Needs bindfs, btrfs-progs and chattr.
+// Each volume is made on a tmpfs in a mount namespace of its own, and `find` is the witness.
+import { expect } from "bun:test";
+import { exec, rootTest, run } from "../support/harness.ts";
+import { read } from "../support/samples.ts";
+import { folder, stage } from "../support/stage.ts";
+import * as starts from "../support/starts.ts";
+
+/** Runs `script` in /srv, which holds data/file. Whatever it starts ends with the namespace. */
+const onVolume = (script) => [
+  ...["unshare", "-pf", "--kill-child", "--mount-proc"],
+  ...starts.inside(
+    "-m",
+    `mount -t tmpfs -o mode=755 none /home; mount -t tmpfs -o mode=755 none /srv
+    (cd /srv; mkdir data; touch data/file; ${script}) > /dev/null`,
+  ),
+];
+
+const OPTIONS = "exclude or bestEffort";
+const fuse = (flags) => `mv data source; mkdir data; bindfs ${flags} source data`;
+
+// `left` is what isn't the user's afterwards, and `failed` gives a pattern for each failure.
+const VOLUMES = {
+  "two names of one file": {
+    script:
+      "mkdir data/a data/b; ln data/file data/a/one; sleep 0.1; touch data/a/new; ln data/a/new data/b/new",
+  },
+  "two names of one file in an image's layer": {
+    script: `ln data/file data/twin; mv data lower; mkdir upper work data
+      mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=work none data`,
+  },
+  "a link from outside": { script: "ln data/file outside", left: ["file"], skipped: ["/srv/data/file"] },
+  "an immutable file": {
+    script: "touch data/a data/z; chattr +i data/file",
+    left: ["file"],
+    failed: [/^EPERM .*data\/file".*immutable/],
+  },
+  "a read-only snapshot": {
+    script: `truncate -s 120M image; mkfs.btrfs -q image; mount -o loop image data; touch data/file
+      btrfs subvolume snapshot -r data data/.snapshot; touch data/later`,
+    left: [".snapshot", ".snapshot/file"],
+    failed: [/^EROFS .*\.snapshot\/file".*read-only/, /^EROFS .*\.snapshot"/],
+  },
+  "an unmapped lost+found": {
+    script: "chown -R 100000:100000 data /home; mkdir -m 700 data/lost+found",
+    start: starts.podman,
+    left: ["lost+found"],
+    failed: [/^EPERM (?!.*cap-add).*lost\+found".*namespace probably doesn't map/],
+  },
+  "an idmapped mount with an unmapped owner, for nobody": {
+    script: `chown 70000:70000 data/file; bun ${stage("support/idmap.ts")} data "0 100000 65536"`,
+    uid: 65534,
+    left: [""],
+    failed: [/^EOVERFLOW .*data\/file".*idmapped/, /^EOVERFLOW .*data"/],
+  },
+  // A simulation: the filesystem's server has none of root's powers over files.
+  root_squash: {
+    script: `mkdir -m 700 data/private; chown -R 7:7 data; mv data source; mkdir data
+      setpriv --bounding-set -all,+sys_admin bindfs source data`,
+    left: ["", "file", "private"],
+    failed: Array(3).fill(/^E(PERM|ACCES) (?!.*cap-add).*root_squash/),
+  },
+  "a mount that keeps no owners": {
+    script: fuse("--chown-ignore --chgrp-ignore"),
+    left: ["", "file"],
+    failed: Array(2).fill(/^ERR_VERIFICATION_FAILED .*keeps no owners/),
+  },
+  "a read-only volume": {
+    script: "mount --bind -o ro data data",
+    left: ["", "file"],
+    failed: Array(2).fill(/^EROFS /),
+  },
+  "a set-gid file, without CAP_FOWNER": {
+    script: "chown 7:7 data/file; chmod 2755 data/file",
+    start: () => starts.without("fowner"),
+    left: ["file"],
+    failed: [/^EPERM (?!.*CHOWN).*--cap-add FOWNER/],
+  },
+  "a bind mount of a file that was replaced": {
+    script: "rm -r data; touch data source new; mount --bind source data; mv new source",
+  },
+};
+
+// They are made and deleted through the mount, and behind its back.
+const CHURN = `${fuse("")}; for top in data source; do
+  bun -e 'const fs = require("node:fs"), top = process.argv[1] + "/" + process.argv[1];
+    for (;;) try {
+      fs.mkdirSync(top, { recursive: true });
+      for (let at = 0; at < 40; at++) fs.writeFileSync(top + (at % 2 ? "/" : "-") + at, "");
+      for (let at = 0; at < 40; at++) fs.unlinkSync(top + (at % 2 ? "/" : "-") + at);
+      fs.rmdirSync(top);
+    } catch {}' $top &
+  done; sleep 0.2`;
+
+function chown(library, witness, [user, options]) {
+  let result = null;
+  const error = witness.attempt(() => (result = library.chownTree("/srv/data", user, options)));
+  const { stdout } = Bun.spawnSync([
+    "find",
+    "/srv/data",
+    "!",
+    "-uid",
+    user.split(":")[0],
+    "-printf",
+    "%P\\n",
+  ]);
+  return { ...error, ...result, left: `${stdout}`.split("\n").slice(0, -1).sort() };
+}
+
+/** Starts the example, asks it once, and stops it. */
+function serve(start, uid) {
+  const example = (name) => [name, read(`docs/examples/container/${name}`)];
+  const cwd = folder(Object.fromEntries(["main.ts", "server.ts"].map(example)));
+  const ask = `for (;; await Bun.sleep(20)) try { console.log(await (await fetch("http://127.0.0.1:3000")).text()); break; } catch {}`;
+  const script = `bun main.ts & bun -e '${ask}'; kill $!; wait $!`;
+  return exec([...starts.network(), ...start, "sh", "-ec", script], { cwd, env: { PUID: `${uid}` } });
+}
+
+for (const [name, volume] of Object.entries(VOLUMES)) {
+  const { script, start = () => [], uid = 5, left = [], skipped = [], failed = [] } = volume;
+  const prefix = () => [...onVolume(script), ...start()];
+
+  rootTest(`${name}: all the rest is changed, and what is left is told`, async () => {
+    const result = await run(prefix(), chown, [`${uid}:6`, { bestEffort: true }]);
+    expect(result).toMatchObject({ code: "ok", left, skipped });
+    const told = result.failed.map(
+      ({ path, code, message }) => message.includes(path) && `${code} ${message}`,
+    );
+    expect(told).toEqual(failed.map((pattern) => expect.stringMatching(pattern)));
+
+    const [first = { code: "ok" }] = result.failed;
+    const strict = await run(prefix(), chown, [`${uid}:6`]);
+    expect(strict).toMatchObject({ code: first.code, left });
+    if (!first.message) return;
+    expect(strict.message).toStartWith(first.message);
+    expect(strict.message).toMatch(new RegExp(` ${failed.length} entr(y|ies) failed.*${OPTIONS}`));
+  });
+
+  rootTest(`${name}: the example serves a request`, async () => {
+    const line = new RegExp(`^chown: ${skipped.length} skipped, ${failed.length} failed.*\n$`);
+    expect(await serve(prefix(), uid)).toMatchObject({
+      status: 0,
+      stdout: `hello from ${uid}:${uid}\n`,
+      stderr: skipped.length + failed.length ? expect.stringMatching(line) : "",
+    });
+  });
+}
+
+rootTest("files that vanish on FUSE are passed over", async () => {
+  const body = (library, witness) => {
+    const walks = Array.from({ length: 150 }, (_, at) => library.chownTree("/srv/data", `${5 + (at % 2)}:6`));
+    return {
+      metOthers: walks.some(({ changed }) => changed > 2),
+      skipped: walks.flatMap(({ skipped }) => skipped),
+      uid: witness.fs.statSync("/srv/source/file").uid,
+    };
+  };
+  expect(await run(onVolume(CHURN), body)).toEqual({ metOthers: true, skipped: [], uid: 6 });
+  expect(await serve(onVolume(CHURN), 5)).toMatchObject({ stdout: "hello from 5:5\n", stderr: "" });
+});
