@@ -95,3 +95,21 @@ export function mismatch(thread: string, problem: string, advice = SANDBOX_ADVIC
 export function unsupported(message: string, cause?: unknown): CredentialError {
   return new CredentialError("ERR_UNSUPPORTED", message, cause === undefined ? {} : { cause });
 }
+
+/** What `body` returns, or undefined if it throws. */
+export function orUndefined<T>(body: () => T): T | undefined {
+  try {
+    return body();
+  } catch {
+    return undefined;
+  }
+}
+
+export function succeeds(body: () => unknown): boolean {
+  try {
+    body();
+    return true;
+  } catch {
+    return false;
+  }
+}

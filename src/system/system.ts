@@ -129,12 +129,16 @@ export type Session = {
   close(end: State | undefined): void;
 };
 
-/** What only the test helpers need of a system. None of it goes through a module that a suite could mock. */
+/** What only the test helpers need of a system. */
 export type TestSupport = {
   readonly system: System;
   /** Whether this is the system that the process runs on, whatever `process.platform` says. */
   isPresent(): boolean;
-  readonly files: Files;
+  /** Whether the working directory is a volume in a rootless container, so that root's files there are a host user's. */
+  isOnHostUsersVolume(): boolean;
+  isUnnamedPipe(fd: number): boolean;
+  /** Runs `body` while no other child of this process's parent runs its own, where the system allows that. */
+  takeTurn(body: () => void): void;
   /** Whether `path` only seems to belong to `uid`, the calling thread's own, because its owner isn't mapped. */
   hidesOwner(path: string, uid: number): boolean;
   /** The arguments of this process or its parent, where the system shows them. */
@@ -142,6 +146,8 @@ export type TestSupport = {
   /** A word that is the same for all children of this process's parent. */
   nameParent(): string;
 
+  /** Tells a fresh copy of the library that every thread was once in `state`, so that its IDs aren't in doubt. */
+  markKnown(state: State): void;
   /** Whether the state has privilege in effect. */
   isEffective(state: State): boolean;
   /** Whether to switch to the checkout's owner, rather than keep the IDs. */
@@ -150,20 +156,4 @@ export type TestSupport = {
   forTests(start: State, asUser: State | undefined): State;
   /** Where `forTests` is unsupported for uid 0: a state, reached for good, from which it works. */
   limitForTests(state: State): State | undefined;
-};
-
-export type Files = {
-  ownerOf(path: string): { readonly uid: number; readonly gid: number };
-  realPath(path: string): string | undefined;
-  /** `mode` is as for access(2): 4 to read, 2 to write, 1 to enter or run. */
-  canAccess(path: string, mode: number): boolean;
-  makeTemporaryFolder(prefix: string): string | undefined;
-  /** Whether it was made just now. */
-  makeFolder(path: string): boolean;
-  /** These two do what they can, and report nothing. */
-  makeFile(path: string): void;
-  removeTree(path: string): void;
-  /** Empty if it can't be read. */
-  readText(path: string): string;
-  printError(line: string): void;
 };

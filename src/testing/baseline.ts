@@ -8,17 +8,11 @@ import { system } from "../system/index.js";
 import { support } from "../system/test-support.js";
 import { conditions } from "../transition/guards.js";
 import { type Outcome, transition } from "../transition/transition.js";
-import { giveCheckout, wantsChown } from "./checkout.js";
+import { prepareCheckout } from "./checkout.js";
 import { enterHome, type Home } from "./home.js";
 import { recall, remember } from "./notes.js";
-import {
-  checkOwner,
-  checkReadable,
-  chooseOrdinary,
-  mayBePrivileged,
-  type Ordinary,
-  workingDirectory,
-} from "./ordinary.js";
+import { checkOwner, checkReadable, mayBePrivileged, type Ordinary, workingDirectory } from "./ordinary.js";
+import { openPipes } from "./pipes.js";
 import { forReports, reserveReports } from "./reports.js";
 
 type Baseline = Outcome & { readonly home: Home };
@@ -26,10 +20,13 @@ type Baseline = Outcome & { readonly home: Home };
 export const run = slot<{ baseline?: Baseline | undefined }>("test run", () => ({}));
 
 // Under --isolate each file has new globals, and finds the process as the file before it left it.
-function firstState(now: State): State {
+function recallState(): State | undefined {
   const text = recall("STATE");
-  const first: State | undefined =
-    text && JSON.parse(text, (_, value) => (typeof value === "string" ? BigInt(value) : value));
+  return text && JSON.parse(text, (_, value) => (typeof value === "string" ? BigInt(value) : value));
+}
+
+function firstState(now: State): State {
+  const first = recallState();
   return first?.permitted === now.permitted ? first : now;
 }
 
@@ -60,13 +57,13 @@ export function enterBaseline(): Ordinary | undefined {
   // This names the cause if libc can't be opened.
   system().readIds();
   conditions().allowForeignThreads = true;
-  const mustChown = wantsChown();
-  const ordinary = chooseOrdinary(undefined, mustChown);
-  if (mustChown) giveCheckout(ordinary);
+  const earlier = recallState();
+  if (earlier) support().markKnown(earlier);
+  const ordinary = prepareCheckout();
+  openPipes();
   const folder = workingDirectory();
   const outcome = switchTo(ordinary);
   const start = firstState(outcome.start);
-  const isFirst = recall("STATE") === undefined;
   remember(
     "STATE",
     JSON.stringify(start, (_, value) => (typeof value === "bigint" ? `${value}` : value)),
@@ -75,7 +72,7 @@ export function enterBaseline(): Ordinary | undefined {
   checkReadable(ordinary, folder);
   run().baseline = { ...outcome, start, home: enterHome(ordinary.identity) };
   ordinaryMode().isOn = true;
-  if (isFirst && ordinary.identity?.uid) reserveReports();
+  if (!earlier && ordinary.identity?.uid) reserveReports();
   return ordinary;
 }
 

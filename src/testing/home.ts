@@ -3,15 +3,15 @@
 
 import { lookupUser } from "../accounts/lookup.js";
 import type { Resolved } from "../model/accounts.js";
-import { CredentialError, quote } from "../model/errors.js";
+import { CredentialError, orUndefined, quote } from "../model/errors.js";
 import { setEnvironment, type Variables } from "../operations/environment.js";
 import { system } from "../system/index.js";
-import { support } from "../system/test-support.js";
+import { canAccess, constants, mkdtempSync, removeTree } from "./files.js";
 import { recall, remember, sayOnce, temporaryFolder } from "./notes.js";
 
 export const HOME_VARIABLES = ["HOME", "USER", "LOGNAME"];
 
-const WRITE_AND_ENTER = 3;
+const WRITE_AND_ENTER = constants.W_OK | constants.X_OK;
 
 export function startUpValue(name: string): string {
   const noted = recall(name);
@@ -48,13 +48,12 @@ export function lendStartUpVariables(): () => void {
 }
 
 function makeTemporaryHome({ label }: Resolved, needsOne: boolean): string | undefined {
-  const { files } = support();
   const temporary = temporaryFolder();
   const problem = `${label} can't write to ${quote(temporary)}. Make it writable (mode 1777), or set TMPDIR to a folder that is.`;
-  const isWritable = files.canAccess(temporary, WRITE_AND_ENTER);
+  const isWritable = canAccess(temporary, WRITE_AND_ENTER);
   // Root's TMPDIR is often closed to others.
   const home = needsOne
-    ? files.makeTemporaryFolder(`${isWritable ? temporary : "/tmp"}/bun-privileges-home-`)
+    ? orUndefined(() => mkdtempSync(`${isWritable ? temporary : "/tmp"}/bun-privileges-home-`))
     : undefined;
   if (needsOne && !home) throw new CredentialError("EACCES", `Cannot make a temporary HOME: ${problem}`);
   if (!isWritable) sayOnce("TMPDIR_CLOSED", `tests that make temporary files will fail, because ${problem}`);
@@ -70,13 +69,12 @@ export type Home = {
 /** Gives a user other than root USER, LOGNAME and a writable HOME. Call it, and `remove`, as that user. */
 export function enterHome(identity: Resolved | undefined): Home {
   if (!identity?.uid) return { restoreVariables() {}, remove() {} };
-  const { files } = support();
   const account = identity.account ?? lookupUser(identity.uid);
   const name = account?.name ?? `${identity.uid}`;
-  const temporary = makeTemporaryHome(identity, !(account && files.canAccess(account.home, WRITE_AND_ENTER)));
+  const temporary = makeTemporaryHome(identity, !(account && canAccess(account.home, WRITE_AND_ENTER)));
   return {
     restoreVariables: lend({ HOME: temporary ?? account?.home, USER: name, LOGNAME: name }),
     // A locked folder that a test left there stays. That is no reason to fail it, or to delete as root.
-    remove: () => temporary && files.removeTree(temporary),
+    remove: () => temporary && removeTree(Buffer.from(temporary)),
   };
 }

@@ -1,7 +1,9 @@
 // Notes that outlive --isolate, which resets every global, and lines that are printed once in a run.
 
+import { succeeds } from "../model/errors.js";
 import { system } from "../system/index.js";
 import { support } from "../system/test-support.js";
+import { canAccess, constants, mkdirSync, printError } from "./files.js";
 
 // They are kept in libc's environment, which `process.env` doesn't show. A child may inherit them, hence the pid.
 const keyOf = (name: string): string => `BUN_PRIVILEGES_NOTE_${name}`;
@@ -25,13 +27,12 @@ export function temporaryFolder(): string {
 
 // The workers of --parallel come and go, and share nothing but files. So an empty folder marks what has been said.
 function isFirstWorkerTo(name: string): boolean {
-  const { files, nameParent } = support();
-  const mark = `${temporaryFolder()}/.bun-privileges-said-${nameParent()}-${name}`;
-  return files.makeFolder(mark) || (WORKER === "1" && !files.canAccess(mark, 0));
+  const mark = `${temporaryFolder()}/.bun-privileges-said-${support().nameParent()}-${name}`;
+  return succeeds(() => mkdirSync(mark)) || (WORKER === "1" && !canAccess(mark, constants.F_OK));
 }
 
 export function sayOnce(name: string, line: string): void {
   if (recall(name) !== undefined) return;
   remember(name, "");
-  if (!IS_WORKER || isFirstWorkerTo(name)) support().files.printError(`bun-privileges: ${line}`);
+  if (!IS_WORKER || isFirstWorkerTo(name)) printError(`bun-privileges: ${line}`);
 }

@@ -8,6 +8,7 @@ import { holdsId, type State } from "../model/state.js";
 import { asUser } from "../operations/scopes/scopes.js";
 import { system } from "../system/index.js";
 import { support, testSupport } from "../system/test-support.js";
+import { canAccess, constants, realPath, statSync } from "./files.js";
 
 /** Who tests run as. Without an `identity`, the IDs stay. */
 export type Ordinary = {
@@ -18,7 +19,7 @@ export type Ordinary = {
   target(start: State, isNested: boolean): State;
 };
 
-const READ_AND_ENTER = 5;
+const READ_AND_ENTER = constants.R_OK | constants.X_OK;
 
 /** Whether there is anything for the test helpers to do. */
 export function mayBePrivileged(): boolean {
@@ -26,11 +27,11 @@ export function mayBePrivileged(): boolean {
 }
 
 export function workingDirectory(): string {
-  return support().files.realPath(".") ?? ".";
+  return realPath(".") ?? ".";
 }
 
 function owner(needsRealUser: boolean): Resolved | undefined {
-  const { uid, gid } = support().files.ownerOf(".");
+  const { uid, gid } = statSync(".");
   if (uid === 0 && !needsRealUser) return undefined;
   const state = system().readState();
   // Root that was asked for a real user and can't switch is told so by the attempt.
@@ -52,11 +53,14 @@ export function chooseOrdinary(
   user: User | Identity | undefined = process.env["BUN_PRIVILEGES_USER"],
   needsRealUser = false,
 ): Ordinary {
-  const identity = user === undefined ? owner(needsRealUser) : named(user);
+  return user === undefined ? runningAs(owner(needsRealUser), true) : runningAs(named(user), false);
+}
+
+export function runningAs(identity: Resolved | undefined, isOwner: boolean): Ordinary {
   return {
     action: `run tests ${identity ? `as ${identity.label}` : "without capabilities"}`,
     identity,
-    isOwner: user === undefined,
+    isOwner,
     target: (start, isNested) => support().forTests(start, identity && asUser(start, identity, isNested)),
   };
 }
@@ -70,7 +74,7 @@ export function checkOwner({ action, identity, isOwner }: Ordinary): void {
 
 /** Call it as the test user. Otherwise the runner would fail to load the next test file, with no word of why. */
 export function checkReadable({ action }: Ordinary, folder: string, mode = READ_AND_ENTER): void {
-  if (support().files.canAccess(folder, mode)) return;
+  if (canAccess(folder, mode)) return;
   const message =
     `Cannot ${action}: that user can't read ${quote(folder)}. ` +
     "Open it and the folders above it to that user, or name another in BUN_PRIVILEGES_USER.";

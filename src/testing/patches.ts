@@ -1,9 +1,12 @@
 // Patches the calls that would otherwise tell a suite that it started as root. Only the test helpers patch anything.
 
 import type { UserInfo } from "node:os";
+import { orUndefined } from "../model/errors.js";
 import { slot } from "../model/slot.js";
+import type { Variables } from "../operations/environment.js";
 import { isPrivileged } from "../operations/inspect.js";
 import { system } from "../system/index.js";
+import { support } from "../system/test-support.js";
 import { HOME_VARIABLES, startUpValue } from "./home.js";
 import { sayOnce } from "./notes.js";
 
@@ -33,24 +36,26 @@ function patch<T extends object, R>(
 }
 
 // Both forms: (command, options) and ({ cmd, ... }).
-function withDefaultEnv(args: unknown[]): unknown[] {
+function withDefaultEnv(args: unknown[], extra: Variables): unknown[] {
   const at = Array.isArray(args[0]) ? 1 : 0;
   const options = args[at] ?? (at ? {} : undefined);
-  if (typeof options !== "object" || options === null || Reflect.get(options, "env")) return args;
-  if (Object.keys(lentVariables()).length === 0) return args;
-  const env = {
-    ...START_UP_ENV,
-    ...Object.fromEntries(HOME_VARIABLES.map((name) => [name, system().getenv(name) || undefined])),
+  if (Object(options) !== options) return args;
+  if (Object.keys({ ...lentVariables(), ...extra }).length === 0) return args;
+  const home = Object.fromEntries(HOME_VARIABLES.map((name) => [name, system().getenv(name) || undefined]));
+  // A copy would lose inherited properties and getters.
+  const get = (_: object, key: PropertyKey): unknown => {
+    const value = Reflect.get(options as object, key);
+    return key === "env" && !value ? { ...START_UP_ENV, ...extra, ...home } : value;
   };
-  return [...args.slice(0, at), { ...options, env }];
+  return Object.assign([...args], { [at]: new Proxy({}, { get }) });
 }
 
-/** Makes os.homedir(), os.userInfo() and the children of Bun.spawn follow the test user. */
-export function patchHome(): void {
+/** Makes os.homedir(), os.userInfo() and the children of Bun.spawn follow the test user. Those get `extra` too. */
+export function patchHome(extra: Variables = {}): void {
   if (patched().home) return;
   patched().home = true;
   for (const name of ["spawn", "spawnSync"] as const)
-    patch(Bun, name, (original, args) => original(...withDefaultEnv(args)));
+    patch(Bun, name, (original, args) => original(...withDefaultEnv(args, extra)));
   const os = process.getBuiltinModule("node:os");
   patch(os, "homedir", (original) => system().getenv("HOME") || original());
   // Bun 1.4 takes these two from the environment at start-up.
@@ -64,11 +69,14 @@ export function patchHome(): void {
 
 /** Says once that a test was told uid 0, since many skip their checks on that. The answer stays true. */
 export function watchUid(): void {
+  const cure = orUndefined(support().isOnHostUsersVolume)
+    ? "Use podman's --userns=keep-id"
+    : "Set BUN_PRIVILEGES_CHOWN=1";
   const notice = (uid: unknown): void => {
     if (uid !== 0 || isPrivileged()) return;
     sayOnce(
       "UID",
-      "a test asked for the uid and got 0, so checks may have been skipped. Set BUN_PRIVILEGES_CHOWN=1 to run as a real user.",
+      `a test asked for the uid and got 0, so checks may have been skipped. ${cure} to run as a real user.`,
     );
   };
   const watch = <T extends object>(object: T, name: keyof T, uidOf: (result: never) => unknown): void =>

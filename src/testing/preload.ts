@@ -5,6 +5,8 @@ import { quote } from "../model/errors.js";
 import { system } from "../system/index.js";
 import { support } from "../system/test-support.js";
 import { enterBaseline, leaveBaseline } from "./baseline.js";
+import { canAccess, constants, printError } from "./files.js";
+import { trustRepository } from "./git.js";
 import { hookRun } from "./hooks.js";
 import { sayOnce } from "./notes.js";
 import type { Ordinary } from "./ordinary.js";
@@ -23,11 +25,8 @@ function stop(error: unknown): void {
       : `BUN_PRIVILEGES_USER is ${quote(named)}.`;
   const line = `bun-privileges/preload stopped the run. ${(error as Error).message} ${hint}`;
   // An error from a preload or a hook can leave other tests to run, so stop outright.
-  if (support().isPresent()) {
-    support().files.printError(line);
-    system().exit(1);
-  }
-  console.error(line);
+  printError(line);
+  if (support().isPresent()) system().exit(1);
   process.exit(1);
 }
 
@@ -47,7 +46,7 @@ function warnOfDifferences({ label }: Resolved): void {
       `another preload ran first, as root, so its files may be closed to ${label}. List "bun-privileges/preload" first in bunfig.toml.`,
     );
   }
-  if (!support().files.canAccess(EXECUTABLE, 1)) {
+  if (!canAccess(EXECUTABLE, constants.X_OK)) {
     sayOnce(
       "BUN_CLOSED",
       `tests that start Bun will fail, because ${label} can't reach ${quote(EXECUTABLE)}. Install Bun in /usr/local/bin, or open the folders above it.`,
@@ -58,7 +57,7 @@ function warnOfDifferences({ label }: Resolved): void {
 const ordinary = enterOrStop();
 if (ordinary) {
   if (ordinary.identity?.uid) {
-    patchHome();
+    patchHome(trustRepository(ordinary.identity));
     warnOfDifferences(ordinary.identity);
   } else watchUid();
   hookRun(() => void enterOrStop(), leaveBaseline);

@@ -1,7 +1,9 @@
 // Lets Bun write its coverage and junit reports wherever root could, as files of the test user's.
 
+import { orUndefined } from "../model/errors.js";
 import type { State } from "../model/state.js";
 import { support } from "../system/test-support.js";
+import { appendFileSync, mkdirSync, readFileSync } from "./files.js";
 import { IS_WORKER } from "./notes.js";
 
 /** Root's state, but that new files belong to the user of `tests`. */
@@ -18,11 +20,15 @@ type Config = {
 
 function readConfig(path: string): Config {
   try {
-    return (Bun.TOML.parse(support().files.readText(path)) as { test?: Config }).test ?? {};
+    return (Bun.TOML.parse(readFileSync(path, "utf8")) as { test?: Config }).test ?? {};
   } catch {
     // Then Bun's own reading of it counts, and the reports are root's.
     return {};
   }
+}
+
+function makeFile(path: string): void {
+  orUndefined(() => appendFileSync(path, ""));
 }
 
 /**
@@ -30,22 +36,21 @@ function readConfig(path: string): Config {
  * --parallel another process writes them, and some systems have no filesystem IDs.
  */
 export function reserveReports(): void {
-  const { files, readArguments } = support();
-  const args = readArguments(IS_WORKER).flatMap((arg) =>
-    arg.startsWith("-") ? arg.split(/=(.*)/s, 2) : arg,
-  );
+  const args = support()
+    .readArguments(IS_WORKER)
+    .flatMap((arg) => (arg.startsWith("-") ? arg.split(/=(.*)/s, 2) : arg));
   const values = (flag: string): string[] => args.filter((_, at) => args[at - 1] === flag);
   const config = readConfig(values("--config").at(-1) ?? values("-c").at(-1) ?? "bunfig.toml");
 
   const junit = values("--reporter-outfile").at(-1) ?? config.reporter?.junit;
-  if (junit) files.makeFile(junit);
+  if (junit) makeFile(junit);
   const reporters = values("--coverage-reporter");
   if (
     !(args.includes("--coverage") || config.coverage) ||
     !`${reporters.length ? reporters : config.coverageReporter}`.includes("lcov")
   )
     return;
-  const names = (values("--coverage-dir").at(-1) ?? config.coverageDir ?? "coverage").split("/");
-  for (let count = 1; count <= names.length; count++) files.makeFolder(names.slice(0, count).join("/"));
-  files.makeFile(`${names.join("/")}/lcov.info`);
+  const folder = values("--coverage-dir").at(-1) ?? config.coverageDir ?? "coverage";
+  orUndefined(() => mkdirSync(folder, { recursive: true }));
+  makeFile(`${folder}/lcov.info`);
 }

@@ -11,6 +11,7 @@ import { run } from "./baseline.js";
 import { enterHome, lendStartUpVariables } from "./home.js";
 import { checkOwner, chooseOrdinary, mayBePrivileged } from "./ordinary.js";
 import { patchHome } from "./patches.js";
+import { openPipes } from "./pipes.js";
 import { type Body, wrap } from "./wrap.js";
 
 /** Options of `unprivileged`. */
@@ -39,6 +40,7 @@ export function unprivileged<F extends Body>(body: F, options: UnprivilegedOptio
     }
     const chosen = chooseOrdinary(options.user);
     const { action, identity, target } = chosen;
+    openPipes();
     const setUp = (): (() => void) => {
       checkOwner(chosen);
       if (identity?.uid) patchHome();

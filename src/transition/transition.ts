@@ -1,7 +1,7 @@
 // The one mechanism behind every change: plan, apply, read back, and on failure roll back.
 
 import { Credentials } from "../accounts/credentials.js";
-import { CredentialError, mismatch } from "../model/errors.js";
+import { CredentialError, mismatch, succeeds } from "../model/errors.js";
 import { findUnsettable, holdsId, type State, UNKNOWN_ID } from "../model/state.js";
 import { system } from "../system/index.js";
 import type { Session, SessionOptions, Step } from "../system/system.js";
@@ -97,15 +97,6 @@ function proveOldIdsGone(session: Session, start: State, end: State): void {
       if (old === UNKNOWN_ID || holdsId(end[kind], old) || !session.canRegain(kind, old)) continue;
       throw mismatch("the calling thread", `a way back to ${kind} ${old}`);
     }
-  }
-}
-
-function succeeds(body: () => void): boolean {
-  try {
-    body();
-    return true;
-  } catch {
-    return false;
   }
 }
 

@@ -18,7 +18,7 @@ prepare() {
   [ -d "$1/etc" ] || mmdebstrap --quiet --variant=apt --include=podman,podman-compose,crun,tini,uidmap,iproute2,e2fsprogs,systemd,systemd-container bookworm "$1"
   chroot "$1" sh -c 'id app || useradd --system app; id guest || useradd --create-home guest' > /dev/null 2>&1
   tr -d - < /proc/sys/kernel/random/uuid > "$1/etc/machine-id"
-  rm -rf "$app" "$1/srv/example" "$1/srv/storage" "$1/box" "$1/guest-box" "$1/machine"
+  rm -rf "$app" "$1/srv/example" "$1/srv/storage" "$1/home/guest/own" "$1/box" "$1/guest-box" "$1/machine"
   mkdir -p "$app/node_modules/bun-privileges" "$app/suite"
   install -m 755 "$checkout/node_modules/.bin/bun" "$1/usr/local/bin/bun"
   (cd "$checkout" && tar -xzf "$(npm pack --silent --pack-destination "$app" | sed "s|^|$app/|")" -C "$app/node_modules/bun-privileges" --strip-components=1)
@@ -71,6 +71,10 @@ containers() {
   report "rootless podman: the server" "$dropped" "$(rootless --rootfs /guest-box bun server.ts)"
   report "rootless podman: the preload" "$passed" "$(rootless -w /srv/app/suite --rootfs /guest-box bun test)"
 
+  install -d -o guest -g guest /home/guest/own && cp -r /srv/app/suite /srv/app/node_modules /home/guest/own && chown -R guest: /home/guest/own
+  report "rootless podman: BUN_PRIVILEGES_CHOWN leaves the developer's volume alone" 'changed no owner.* 0 fail.*others: 0$' \
+    "$(rootless -e BUN_PRIVILEGES_CHOWN=1 -v /home/guest/own:/srv/own -w /srv/own/suite --rootfs /guest-box bun test
+      echo "others: $(find /home/guest/own ! -user guest | wc -l)")"
   install -m 040 -o 1 -g 4242 /dev/null /guest-box/srv/app/host-group
   local reads='for (const drop of [0, 1]) { if (drop) require("bun-privileges").dropPrivileges("nobody");
     console.log(Bun.spawnSync(["cat", "host-group"]).success ? "open" : "closed") }'

@@ -1,17 +1,14 @@
 // Each case runs as an ordinary user and as root under the preload. The two must agree.
 import { expect } from "bun:test";
-import { chmodSync, existsSync, linkSync, mkdirSync, statSync, writeFileSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { chmodSync, existsSync, linkSync, readdirSync, statSync } from "node:fs";
+import { join } from "node:path";
 import { exec, rootTest } from "../support/harness.ts";
-import { bunTest, project } from "../support/project.ts";
+import { bunTest, inScratchRoot, notices, ownerOf, project, saw } from "../support/project.ts";
 import { folder, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
 const OURS = "bun-privileges/preload";
 const bunfig = (...preloads) => ({ "bunfig.toml": `[test]\npreload = ${JSON.stringify(preloads)}\n` });
-const notices = ({ output }) => output.match(/^bun-privileges.*/gm) ?? [];
-const saw = ({ output }) => [...new Set(output.match(/^saw .*/gm))].sort();
-const ownerOf = (...path) => statSync(join(...path)).uid;
 
 /** The account dev (3000), who also stands in for nobody, and how to start a run as that user. */
 function developer(name = "dev") {
@@ -23,33 +20,6 @@ function developer(name = "dev") {
     accounts,
     asUser: (made, flags) => bunTest(start, made, flags, { HOME, USER: name, LOGNAME: name }),
   };
-}
-
-/** Runs one test in `path`, in a scratch root directory into which Bun and its libraries are mounted read-only. */
-async function inScratchRoot(path, env, tmpMode = 1777) {
-  const root = folder({ "etc/passwd": "root:x:0:0::/admin/home:\n", "admin/home/.keep": "" });
-  mkdirSync(root + path, { recursive: true });
-  writeFileSync(`${root}${path}/own.test.ts`, 'test("a", () => expect(process.getuid()).toBe(65534));');
-  const script = `
-      cd ${root}; mkdir -p proc dev tmp stage; chmod ${tmpMode} tmp; mount -t proc proc proc; mount --rbind /dev dev
-      mount --bind -o ro ${stage()} stage
-      for name in $(ldd ${stage("bun")} 2>&1 | grep -o '/[^ :]*' | grep -v ${stage()}) $(cat /etc/ld-musl-*.path 2> /dev/null | grep -v ^/lib | grep -v ^/usr) ; do
-        if [ -d $name ]; then mkdir -p .$name; else mkdir -p .$(dirname $name); touch .$name; fi; mount --bind -o ro $name .$name
-      done
-      cp /etc/ld-musl-*.path etc 2> /dev/null || true`;
-  const command = [
-    "unshare",
-    `--root=${root}`,
-    `--wd=${path}`,
-    "/stage/bun",
-    "test",
-    "--preload",
-    "/stage/preload.ts",
-    "./own.test.ts",
-  ];
-  writeFileSync(stage("preload.ts"), `import "${OURS}";`);
-  const result = await exec([...starts.inside("-m", script), ...command], { env });
-  return { root, result };
 }
 
 for (const flags of [[], ["--isolate"], ["--parallel=2"], ["--rerun-each=2"]]) {
@@ -65,7 +35,10 @@ for (const flags of [[], ["--isolate"], ["--parallel=2"], ["--rerun-each=2"]]) {
         expect.arrayContaining(['saw setuid: "EPERM"', "saw tar: 0", 'saw git: "user.name=Dev\\n"']),
       );
       const result = await bunTest(accounts, project("parity", { owner, files }), flags);
-      expect([saw(result), notices(result), result.status]).toEqual([expected, [], 0]);
+      const said = owner
+        ? []
+        : [expect.stringMatching(/: gave \d+ files in ".*checkout" to nobody \(uid 3000\)\.$/)];
+      expect([saw(result), notices(result), result.status]).toEqual([expected, said, 0]);
     });
   }
 
@@ -159,72 +132,25 @@ rootTest(
     const { accounts } = developer();
     const cure = [expect.stringMatching(/can't write to .*tmp.*set TMPDIR/)];
     expect(notices(await bunTest(accounts, made, [], { BUN_PRIVILEGES_USER: "dev" }))).toEqual(cure);
-    const { result } = await inScratchRoot("/app", { BUN_PRIVILEGES_USER: "7:7" }, 755);
+    const { result } = await inScratchRoot("/app", { BUN_PRIVILEGES_USER: "7:7" }, { tmpMode: 755 });
     expect([result.status, notices(result)]).toEqual([1, cure]);
   },
 );
 
-rootTest(
-  "BUN_PRIVILEGES_CHOWN prefers the named user, then the owner, and cures root's node_modules",
-  async () => {
-    for (const [BUN_PRIVILEGES_USER, uid] of [
-      ["7:7", 7],
-      [undefined, 4321],
-    ]) {
-      const made = project("parity", { owner: "4321:77" });
-      await exec(["chown", "-R", "0:0", "node_modules"], made);
-      const result = await bunTest(starts.root, made, [], { BUN_PRIVILEGES_USER, BUN_PRIVILEGES_CHOWN: "1" });
-      expect([ownerOf(made.cwd), ownerOf(made.cwd, "node_modules")]).toEqual([uid, uid]);
-      expect(saw(result)).toContain('saw nodeModules: "ok"');
-    }
-  },
-);
-
-rootTest(
-  "BUN_PRIVILEGES_CHOWN changes nothing if its value is bad, or the user couldn't get there",
-  async () => {
-    for (const [value, mode, message] of [
-      ["yes", 0o755, /Set it to 1/],
-      ["1", 0o700, /can't read/],
-    ]) {
-      const made = project("parity");
-      chmodSync(dirname(made.cwd), mode);
-      const result = await bunTest(starts.root, made, [], { BUN_PRIVILEGES_CHOWN: value });
-      expect([result.status, notices(result), ownerOf(made.cwd)]).toEqual([
-        1,
-        [expect.stringMatching(message)],
-        0,
-      ]);
-    }
-  },
-);
-
-for (const [path, isRefused] of [
-  ..."/ /root /admin /admin/home /home /etc /etc/app /var /var/lib /opt /tmp /srv /usr/local /usr/local/bin /usr/src"
-    .split(" ")
-    .map((path) => [path, true]),
-  ..."/app /usr/src/app /var/www /home/dev/app /srv/app".split(" ").map((path) => [path, false]),
-]) {
-  rootTest(`BUN_PRIVILEGES_CHOWN ${isRefused ? "refuses" : "takes"} ${path}`, async () => {
-    const { root, result } = await inScratchRoot(path, { BUN_PRIVILEGES_CHOWN: "1" });
-    expect(notices(result)).toEqual(isRefused ? [expect.stringContaining("the system's own")] : []);
-    expect([result.status, ownerOf(root + path)]).toEqual(isRefused ? [1, 0] : [0, 65534]);
-  });
-}
-
 const MOCKS = `
-  import { jest, mock, spyOn } from "bun:test";
+  import { jest, mock } from "bun:test";
   const fail = () => { throw new Error("a mock was called"); };
   const fs = process.getBuiltinModule("node:fs");
   globalThis.status ??= ((read) => () => read("/proc/self/status", "utf8"))(fs.readFileSync);
-  for (const name of ["accessSync", "statSync", "mkdtempSync", "rmSync"]) spyOn(fs, name).mockImplementation(fail);
   for (const name of ["node:fs", "node:path"]) mock.module(name, () => ({ accessSync: fail, statSync: fail, join: fail }));
   for (const [name, value] of Object.entries({ platform: "win32", arch: "arm64", pid: 1, cwd: fail, exit() {}, getuid: () => 1000, geteuid: () => 1000 })) {
     Object.defineProperty(process, name, { value, configurable: true });
   }
   Bun.sleepSync = fail;`;
-const CHECK = `import { expect, jest, mock, test } from "bun:test";
+const CHECK = `import { expect, jest, mock, spyOn, test } from "bun:test";
   import { privileged, unprivileged } from "bun-privileges/test";
+  const fs = process.getBuiltinModule("node:fs");
+  for (const name of ["accessSync", "statSync", "mkdtempSync", "rmdirSync"]) spyOn(fs, name).mockImplementation(() => { throw new Error("a spy was called"); });
   const isAble = () => !/CapEff:\\t0+\\n/.test(status());
   test("bare", () => expect(isAble()).toBe(false));
   test("able", privileged(() => expect(isAble()).toBe(true)));
@@ -257,19 +183,74 @@ rootTest("a mocked process.exit doesn't let a run go on as root", async () => {
   expect([result.status, notices(result).length, existsSync(join(made.cwd, "ran"))]).toEqual([1, 1, false]);
 });
 
-rootTest("BUN_PRIVILEGES_CHOWN means nothing to an ordinary user, even one with a capability", async () => {
-  for (const more of [[], ["--inh-caps=+net_bind_service", "--ambient-caps=+net_bind_service"]]) {
-    const made = project("parity", { owner: "1000:1000" });
-    const result = await bunTest([...starts.user(), ...more], made, [], { BUN_PRIVILEGES_CHOWN: "1" });
-    expect([result.status, notices(result), ownerOf(made.cwd)]).toEqual([0, [], 1000]);
-  }
-});
-
 rootTest("under --parallel the line is said once, even after the worker that said it has ended", async () => {
   const ask = (ms) =>
     `test("a", async () => expect(await Bun.sleep(${ms}).then(() => process.getuid())).toBe(0));`;
   const made = project("parity", { files: { "own-a.test.ts": ask(0), "own-b.test.ts": ask(500) } });
   for (let round = 0; round < 2; round++) {
     expect(notices(await bunTest(starts.root, made, ["own", "--parallel=2"]))).toHaveLength(1);
+  }
+});
+
+for (const flags of [[], ["--isolate"], ["--parallel=2"]]) {
+  rootTest(`git reads root's repository above a package, which stays root's ${flags}`, async () => {
+    const source = `const command = ["sh", "-c", "git rev-parse --show-toplevel; git config own.key"];
+      test("a", async () => {
+        const outputs = [Bun.spawnSync(command).stdout, await Bun.$\`\${command}\`.text(), require("node:child_process").execSync(command[2])];
+        expect(outputs.map(String)).toEqual(Array(3).fill(require("node:path").resolve("..") + "\\nkept\\n"));
+      });`;
+    const made = project("parity", { files: { "own-a.test.ts": source, "own-b.test.ts": source } });
+    const top = join(made.cwd, "..");
+    await exec(["git", "init", top]);
+    const own = { GIT_CONFIG_COUNT: "1", GIT_CONFIG_KEY_0: "own.key", GIT_CONFIG_VALUE_0: "kept" };
+    const run = () => bunTest(starts.root, made, ["own", ...flags], { ...own, BUN_PRIVILEGES_CHOWN: "1" });
+    expect(await run()).toMatchObject({ status: 0, pass: 2 });
+    expect([ownerOf(top), ownerOf(top, ".git")]).toEqual([0, 0]);
+    await exec(["chown", "7", join(top, ".git")]);
+    expect(await run()).toMatchObject({ fail: 2, output: expect.stringContaining("dubious ownership") });
+  });
+}
+
+const STREAMS = `import { unprivileged } from "bun-privileges/test";
+  test("a", unprivileged(() => {
+    for (const name of ["stdout", "stderr"]) {
+      require("node:fs").appendFileSync("/dev/" + name, "opened\\n");
+      expect(Bun.spawnSync(["sh", "-c", "echo opened > /dev/" + name], { stdout: "inherit", stderr: "inherit" }).exitCode).toBe(0);
+    }
+  }));`;
+
+for (const preload of [true, false]) {
+  rootTest(
+    `/dev/stdout opens if it is a pipe, and other outputs keep their modes, preload ${preload}`,
+    async () => {
+      const made = project("parity", { preload, owner: "4321:77", files: { "own.test.ts": STREAMS } });
+      const piped = await bunTest(["sh", "-c", '"$@" 2>&1 | cat', "sh"], made, ["own"]);
+      expect([piped.pass, piped.output.match(/^opened$/gm)?.length]).toEqual([1, 4]);
+
+      const script = `cd ${made.env.HOME}; mkfifo fifo; mknod null c 1 3; touch log; chmod 600 *
+      exec <> fifo > log 2> null; cd ${made.cwd}; bun test own`;
+      await exec(["sh", "-c", script], made);
+      for (const name of ["fifo", "null", "log"]) {
+        const { uid, mode } = statSync(join(made.env.HOME, name));
+        expect([uid, mode & 0o777]).toEqual([0, 0o600]);
+      }
+    },
+  );
+}
+
+rootTest("removing a temporary HOME follows no link, and enters no mount", async () => {
+  const prelude = `import { privileged } from "bun-privileges/test"; const { HOME } = process.env;
+    const sh = (script) => expect(Bun.spawnSync(["sh", "-ec", script, HOME]).exitCode).toBe(0);`;
+  for (const [body, left] of [
+    ['() => sh("rmdir $0; ln -s $PWD/keep $0")', []],
+    ["() => sh(\"mkdir -p $0/a/b; ln -s $PWD/keep $0/a; touch $0/a/b/$(printf '\\\\351')\")", []],
+    ['privileged(() => sh("mkdir $0/mount; touch $0/file; mount --bind keep $0/mount"))', ["mount"]],
+  ]) {
+    const made = project("parity", { files: { "own.test.ts": `${prelude} test("a", ${body});` } });
+    await exec(["sh", "-c", "mkdir keep; touch keep/file; chown -R 4321:77 ."], made);
+    expect(await bunTest(starts.inside("-m", ""), made, ["own"])).toMatchObject({ status: 0, pass: 1 });
+    expect(existsSync(join(made.cwd, "keep/file"))).toBe(true);
+    const homes = readdirSync(made.env.TMPDIR).filter((name) => name.includes("home"));
+    expect(homes.map((home) => readdirSync(join(made.env.TMPDIR, home)))).toEqual(left.length ? [left] : []);
   }
 });

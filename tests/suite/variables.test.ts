@@ -76,3 +76,24 @@ for (const preload of [[OURS], []]) {
     );
   });
 }
+
+rootTest(
+  "a Worker has the user's HOME, but for os.homedir() once Bun's transpiler cache has read root's",
+  async () => {
+    const files = {
+      "worker.ts": `postMessage([process.env.HOME, Bun.spawnSync(["printenv", "HOME"]).stdout, require("node:os").homedir()]
+      .map((home) => String(home).includes("home-")).join());`,
+      "own.test.ts": `test("a", async () => {
+      console.log("seen", await new Promise((resolve) => (new Worker("./worker.ts").onmessage = ({ data }) => resolve(data))));
+    });`,
+    };
+    for (const [BUN_RUNTIME_TRANSPILER_CACHE_PATH, expected] of [
+      ["0", "seen true,true,true"],
+      [undefined, "seen true,true,false"],
+    ]) {
+      const made = project("ordinary", { owner: "4321:77", files });
+      const { output } = await bunTest(starts.root, made, ["own"], { BUN_RUNTIME_TRANSPILER_CACHE_PATH });
+      expect(output).toContain(expected);
+    }
+  },
+);

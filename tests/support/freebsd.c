@@ -80,11 +80,6 @@ int stat(const char *path, uint64_t *out) {
   return 0;
 }
 
-// FTW_DEPTH is 4 there, and 8 here.
-int nftw(const char *path, void *visit, int descriptors, int flags) {
-  return flags == 7 ? LINUX(int, "nftw")(path, visit, descriptors, 11) : fail(EINVAL);
-}
-
 struct linux_passwd { char *name, *password; unsigned uid, gid; char *gecos, *home, *shell; };
 struct passwd { char *name, *password; unsigned uid, gid; int64_t change; char *class, *gecos, *home, *shell; int64_t expire; int fields; };
 _Static_assert(sizeof(struct passwd) == 80, "FreeBSD's layout");

@@ -11,6 +11,7 @@ const SYSCALLS = {
   exit_group: [231, 94],
   fchownat: [260, 54],
   fcntl: [72, 25],
+  flock: [73, 32],
   fstat: [5, 80],
   fstatfs: [138, 44],
   futex: [202, 98],

@@ -1,25 +1,51 @@
 // What the test helpers need of Linux.
 
 import { maskOf } from "../../model/capabilities.js";
+import { orUndefined } from "../../model/errors.js";
 import { allIds, holdsId } from "../../model/state.js";
-import { libcFiles } from "../libc/files.js";
 import { canOpen, cString } from "../libc/library.js";
 import type { TestSupport } from "../system.js";
-import { AT_FDCWD, KEEP_CAPS, O_CLOEXEC, O_NOATIME, STAT_UID, TEST_SECUREBITS } from "./constants.js";
+import { pathOf, toUtf8 } from "./chown/files.js";
+import { Mount } from "./chown/mount.js";
+import { withResolved } from "./chown/resolve.js";
+import { AT_FDCWD, KEEP_CAPS, O_CLOEXEC, O_NOATIME, TEST_SECUREBITS } from "./constants.js";
 import { linux } from "./index.js";
 import { libc, syscall, trySyscall } from "./libc.js";
 import { hasFeature } from "./proc/features.js";
-import { isAmbiguous } from "./proc/namespace.js";
+import { readProcFile } from "./proc/files.js";
+import { isAmbiguous, markKnown } from "./proc/namespace.js";
 import type { LinuxState } from "./rules/calls.js";
 import { isPowerless, OVERRIDES, withoutCapabilities } from "./rules/targets.js";
 import { canLoadHandler } from "./threads/handler.js";
 
-const files = libcFiles({
-  file: "libc.so.6",
-  stat: (path, into) => trySyscall("newfstatat", AT_FDCWD, path, into),
-  uidAt: STAT_UID,
-  walkFlags: 1 | 2 | 8,
-});
+const LOCK_EX = 2;
+/** In /proc/PID/stat, counted from the name. */
+const START_TIME_FIELD = 20;
+
+function isOnHostUsersVolume(): boolean {
+  // The host's root owns /proc, however deeply user namespaces are nested.
+  if (!orUndefined(() => withResolved("/proc", ({ stat }) => stat.uid))) return false;
+  const mountOf = (path: string): number => withResolved(path, (top) => new Mount(top).id);
+  return mountOf(".") !== mountOf("/");
+}
+
+// The parent's folder in /proc is a lock that only this run uses, and that leaves nothing behind.
+function takeTurn(body: () => void): void {
+  const fd = libc().openat(AT_FDCWD, cString(`/proc/${syscall("getppid")}`), O_CLOEXEC);
+  if (fd !== -1) trySyscall("flock", fd, LOCK_EX);
+  try {
+    body();
+  } finally {
+    if (fd !== -1) libc().close(fd);
+  }
+}
+
+/** Empty if it is hidden. */
+function readOfProcess(name: string, ofParent: boolean): string {
+  return toUtf8(
+    orUndefined(() => readProcFile(`/proc/${ofParent ? syscall("getppid") : "self"}/${name}`)) ?? "",
+  );
+}
 
 function hidesOwner(path: string, uid: number): boolean {
   if (!isAmbiguous("uid", uid)) return false;
@@ -31,9 +57,9 @@ function hidesOwner(path: string, uid: number): boolean {
 
 // The start time tells it from an earlier process with the same pid.
 function nameParent(): string {
-  const parent = syscall("getppid");
-  const stat = files.readText(`/proc/${parent}/stat`);
-  return `${parent}-${stat.slice(stat.lastIndexOf(")")).split(" ")[20]}`;
+  const stat = readOfProcess("stat", true);
+  const afterName = stat.slice(stat.lastIndexOf(")")).split(" ");
+  return `${syscall("getppid")}-${afterName[START_TIME_FIELD]}`;
 }
 
 function forTests(start: LinuxState, end = withoutCapabilities(start)): LinuxState {
@@ -64,11 +90,13 @@ function limitForTests(state: LinuxState): LinuxState | undefined {
 export const linuxTestSupport: TestSupport = {
   system: linux,
   isPresent: () => canOpen(libc),
-  files,
+  isOnHostUsersVolume,
+  isUnnamedPipe: (fd) => pathOf(fd)?.startsWith("pipe:[") === true,
+  takeTurn,
   hidesOwner,
-  readArguments: (ofParent) =>
-    files.readText(`/proc/${ofParent ? syscall("getppid") : "self"}/cmdline`).split("\0"),
+  readArguments: (ofParent) => readOfProcess("cmdline", ofParent).split("\0"),
   nameParent,
+  markKnown,
   isEffective: (state) => state.effective !== 0n,
   // Root that can't switch, but has powers to fear, is told so by the attempt.
   shouldSwitchUser: (state: LinuxState) =>
