@@ -2,7 +2,7 @@
 import { Credentials, dropPrivileges, inspectThreads, isPrivileged, setUserIds } from "bun-privileges";
 
 if (!isPrivileged()) {
-  console.error("The demo needs root, to bind port 80 and then give root up. Run: sudo npm run demo");
+  console.error("The demo needs root, to bind port 80 and then give root up. Run it with sudo.");
   process.exit(1);
 }
 

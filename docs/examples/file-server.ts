@@ -4,24 +4,34 @@
 import { closeSync, constants, createReadStream, fstatSync, openSync } from "node:fs";
 import { join } from "node:path";
 import { Readable } from "node:stream";
-import { CredentialError, type Identity, resolveIdentity, withFilesystemUser } from "bun-privileges";
+import {
+  CredentialError,
+  type Identity,
+  isPrivileged,
+  resolveIdentity,
+  withFilesystemUser,
+} from "bun-privileges";
 
 const [folder = ".", ...users] = process.argv.slice(2);
 
+// An ordinary user has no other identity to take, so on a laptop every token gets that user's own files.
+const canSwitch = isPrivileged();
+
 // Looked up once, so that a request needs no lookup.
-const identities = new Map<string, Identity>();
+const identities = new Map<string, Identity | "self">();
 for (const user of users) {
   const token = crypto.randomUUID();
-  identities.set(`Bearer ${token}`, resolveIdentity(user));
+  identities.set(`Bearer ${token}`, canSwitch ? resolveIdentity(user) : "self");
   console.log(`token for ${user}: ${token}`);
 }
 
 const STATUS: Record<string, number> = { EACCES: 403, ELOOP: 403, ENOENT: 404, ENOTDIR: 404 };
 
-function open(identity: Identity, name: string): number {
+function open(identity: Identity | "self", name: string): number {
   // No links, which could lead into this process's own /proc entries. No waiting for a FIFO's writer.
   const flags = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
-  return withFilesystemUser(identity, () => openSync(join(folder, name), flags));
+  const body = () => openSync(join(folder, name), flags);
+  return identity === "self" ? body() : withFilesystemUser(identity, body);
 }
 
 const server = Bun.serve({
@@ -51,4 +61,5 @@ const server = Bun.serve({
     },
   },
 });
+if (!canSwitch) console.warn("Not started as root, so every token reads files as the user who started it.");
 console.log(`listening on ${server.url}`);

@@ -1,24 +1,17 @@
 // Finds the system for the test helpers by the libc that opens, since a suite may mock `process.platform`.
 
 import { unsupported } from "../model/errors.js";
+import { freeBsdTestSupport } from "./freebsd/test-support.js";
 import { useSystem } from "./index.js";
 import { linuxTestSupport } from "./linux/test-support.js";
 import type { TestSupport } from "./system.js";
 
 function detect(): TestSupport | undefined {
   if (!["x64", "arm64"].includes(process.config.variables.target_arch)) return undefined;
-  const candidates: Record<string, () => TestSupport> = {
-    linux: () => linuxTestSupport,
-    freebsd: () => require("./freebsd/test-support.js").freeBsdTestSupport,
-  };
-  const claimed = candidates[process.platform]?.();
-  if (claimed?.isPresent()) return claimed;
+  const candidates: Record<string, TestSupport> = { linux: linuxTestSupport, freebsd: freeBsdTestSupport };
+  const claimed = candidates[process.platform];
   // Without the JIT no libc opens, and the claim is all there is.
-  return (
-    Object.values(candidates)
-      .map((load) => load())
-      .find((each) => each.isPresent()) ?? claimed
-  );
+  return [claimed, ...Object.values(candidates)].find((each) => each?.isPresent()) ?? claimed;
 }
 
 /** Undefined on any other system. */

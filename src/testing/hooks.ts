@@ -1,8 +1,6 @@
 // Runs the preload's code at two moments for which `bun test` has no hook.
-import * as runner from "bun:test";
 
-// Taken now, because the module's own binding is about to be replaced.
-const { afterAll, beforeAll, beforeEach, mock } = runner;
+import { afterAll, beforeAll, beforeEach, mock, runnerModule } from "./runner.js";
 
 /** Calls `onCode` before any of the suite's code can run, and `onEnd` after the last global `afterAll` of any preload. */
 export function hookRun(onCode: () => void, onEnd: () => void): void {
@@ -18,8 +16,8 @@ export function hookRun(onCode: () => void, onEnd: () => void): void {
     if (isPreloading) moveToEnd();
   };
   moveToEnd();
-  Object.assign(require("bun:test"), { afterAll: replacement });
-  mock.module("bun:test", () => ({ afterAll: replacement }));
+  Object.assign(runnerModule as object, { afterAll: replacement });
+  mock.module("bun:test", () => ({ ...runnerModule, default: runnerModule }));
 
   // With --rerun-each or --no-isolate, files and tests still come after the end, and not always after a beforeAll.
   beforeAll(onCode);

@@ -13,9 +13,13 @@ import type { Ordinary } from "./ordinary.js";
 import { patchHome, watchUid } from "./patches.js";
 
 const EXECUTABLE = process.execPath;
-const OWN_FOLDER = import.meta.dir.replace(/[^/]*$/, "");
-const ranEarlier = (): boolean =>
-  Object.keys(require.cache).some((path) => path.startsWith("/") && !path.startsWith(OWN_FOLDER));
+
+/** Whether a module from outside this library has been loaded. */
+function ranEarlier(): boolean {
+  const ownFolder = import.meta.dir.replace(/[^/]*$/, "");
+  const { cache } = process.getBuiltinModule("node:module").createRequire(import.meta.url);
+  return Object.keys(cache).some((path) => path.startsWith("/") && !path.startsWith(ownFolder));
+}
 
 function stop(error: unknown): void {
   const named = process.env["BUN_PRIVILEGES_USER"];

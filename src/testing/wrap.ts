@@ -1,6 +1,5 @@
 // Runs one test body inside a switch, whether it returns, throws, calls `done` or times out.
 
-import * as runner from "bun:test";
 import { CredentialError, invalid } from "../model/errors.js";
 import type { State } from "../model/state.js";
 import { ordinaryMode } from "../operations/inspect.js";
@@ -8,9 +7,7 @@ import { endAndThrow, isThenable, runThenEnd } from "../operations/scopes/callba
 import { enterScope, scopes, unwind } from "../operations/scopes/stack.js";
 import { system } from "../system/index.js";
 import { conditions } from "../transition/guards.js";
-
-// Taken now, before a suite can mock it.
-const { onTestFinished } = runner;
+import { onTestFinished } from "./runner.js";
 
 /** What `test`, `test.each` and the hooks take. */
 export type Body = (...args: never[]) => unknown;

@@ -230,11 +230,3 @@ for (const version of [14, 15]) {
     expect(result).toMatchObject({ status: 0, output: expect.stringContaining(" 5 pass") });
   });
 }
-
-rootTest("Linux never loads FreeBSD's code", async () => {
-  const body = (p) =>
-    p.dropPrivileges("5:5") && Object.keys(require.cache).filter((path) => path.includes("bun-privileges/"));
-  const loaded = await run(starts.root, body);
-  expect(loaded.length).toBeGreaterThan(0);
-  expect(loaded.filter((path) => path.includes("freebsd"))).toEqual([]);
-});

@@ -1,59 +1,12 @@
 // The library as users get it, in a project outside the checkout.
-import { afterAll, expect } from "bun:test";
-import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { expect } from "bun:test";
+import { cpSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { bare, exec, rootTest } from "../support/harness.ts";
+import { consumer, expectMainJob, NPM_INSTALL, shell } from "../support/consumer.ts";
+import { rootTest } from "../support/harness.ts";
 import { strictConfig } from "../support/project.ts";
 import { checkout, pack, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
-
-// Not under the stage, where another copy of the library would be found.
-const base = mkdtempSync("/tmp/bun-privileges-install-");
-afterAll(() => rmSync(base, { recursive: true }), 300_000);
-
-async function shell(cwd, script) {
-  const { status, stdout, output } = await exec(["sh", "-ec", script], {
-    cwd,
-    env: process.env,
-    timeout: 200_000,
-  });
-  if (status !== 0) throw new Error(output);
-  return stdout;
-}
-
-const SERVER = `
-  import { readdirSync, readFileSync } from "node:fs";
-  import { dropPrivileges } from "bun-privileges";
-  import { parse } from "./proc.ts";
-  const server = Bun.serve({ hostname: "127.0.0.1", port: 80, fetch: () => new Response("up") });
-  dropPrivileges("1234:1234");
-  const answer = await (await fetch(server.url)).text();
-  const read = (tid) => parse(readFileSync(\`/proc/self/task/\${tid}/status\`, "utf8"));
-  console.log(JSON.stringify({ answer, threads: readdirSync("/proc/self/task").map(read) }));
-  process.exit(0);`;
-
-async function consumer(name, install) {
-  const cwd = join(base, name);
-  mkdirSync(cwd);
-  writeFileSync(join(cwd, "package.json"), '{ "type": "module" }');
-  writeFileSync(join(cwd, "server.ts"), SERVER);
-  cpSync(stage("support/proc.ts"), join(cwd, "proc.ts"));
-  await shell(cwd, `${install}; chmod -R a+rX ${base}`);
-  return cwd;
-}
-
-async function expectMainJob(command, cwd) {
-  for (const start of [starts.root, starts.noFixup]) {
-    const { stdout, stderr } = await exec([...starts.network(), ...command(start)], { cwd });
-    expect(stderr).toBe("");
-    const { answer, threads } = JSON.parse(stdout);
-    expect(answer).toBe("up");
-    expect(threads.length).toBeGreaterThan(1);
-    for (const thread of threads) expect(thread).toMatchObject(bare(1234));
-  }
-}
-
-const NPM_INSTALL = "npm install --no-audit --no-fund";
 
 rootTest("the tarball holds the build, its source, README and licence, and asks for nothing", async () => {
   const { unpacked } = pack();
@@ -70,7 +23,7 @@ rootTest("the tarball holds the build, its source, README and licence, and asks 
 
   // Each module is in one built file, so there is one copy of each class and of all state.
   const built = files
-    .filter((path) => /^dist\/[^/]*\.js$/.test(path))
+    .filter((path) => /^dist\/.*\.js$/.test(path))
     .map((path) => readFileSync(join(unpacked, path), "utf8"));
   const modules = built.flatMap((text) => [...new Set(text.match(/^\/\/ src\/.*/gm))]);
   expect([modules.length > 50, modules.length]).toEqual([true, new Set(modules).size]);
@@ -87,33 +40,10 @@ rootTest(
     expect(await shell(cwd, `npx publint run --strict --level warning ${pack().tarball}`)).toContain(
       "All good",
     );
-    // Bun loads ES modules from `require` too, and Node can't run the library either way.
+    // Bun loads ES modules from `require` too.
     expect(await shell(cwd, `npx attw --profile esm-only --no-color ${pack().tarball}`)).toContain(
       "bun-privileges/preload",
     );
-  },
-  240_000,
-);
-
-rootTest(
-  "under Node, each entry point says that it needs Bun",
-  async () => {
-    const cwd = await consumer("node", `${NPM_INSTALL} ${pack().tarball}`);
-    for (const source of [
-      '{ dropPrivileges } from "bun-privileges"',
-      '{ ids } from "bun-privileges/ids"',
-      '{ privileged } from "bun-privileges/test"',
-      '"bun-privileges/preload"',
-    ]) {
-      const result = await exec(["node", "--input-type=module", "-e", `import ${source}`], {
-        cwd,
-        env: process.env,
-      });
-      expect(result).toMatchObject({
-        status: 1,
-        stderr: expect.stringContaining("Error: bun-privileges needs Bun"),
-      });
-    }
   },
   240_000,
 );

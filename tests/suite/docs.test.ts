@@ -18,7 +18,10 @@ anyTest("the samples and examples type-check", async () => {
     ...Object.fromEntries(sources.map((source, at) => [`${at}.ts`, source])),
   });
   expect(sources.length).toBeGreaterThan(10);
-  const checked = await exec([join(checkout, "node_modules/.bin/tsc")], { cwd, env: process.env });
+  const checked = await exec([process.execPath, join(checkout, "node_modules/.bin/tsc")], {
+    cwd,
+    env: process.env,
+  });
   expect(checked).toMatchObject({ output: "", status: 0 });
   for (const code of samples("docs/servers.md", "js")) {
     expect(new Bun.Transpiler().scanImports(code).map(({ path }) => path)).toContain("bun-privileges");

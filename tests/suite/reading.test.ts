@@ -142,7 +142,7 @@ anyTest("importing opens nothing, changes nothing, and loads no slow module", as
     target: "bun",
   });
   const imports = (await built.outputs[0].text()).match(/(?<=^import .* from ").*(?=")/gm);
-  expect(new Set(imports)).toEqual(new Set(["bun:ffi"]));
+  expect(imports).toBe(null);
 });
 
 anyTest("on another system, everything but isPrivileged throws ERR_UNSUPPORTED", async () => {

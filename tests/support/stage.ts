@@ -5,6 +5,7 @@ import { dirname, join } from "node:path";
 export const checkout = join(import.meta.dir, "../..");
 
 let root = "";
+const foldersApart = [];
 
 export function stage(...path) {
   if (!root) {
@@ -28,7 +29,7 @@ export function pack() {
     }
     fs.symlinkSync(join(checkout, "node_modules"), join(cwd, "node_modules"));
     const { success, stderr } = Bun.spawnSync(
-      ["sh", "-ec", "npm pack --silent; mv *.tgz package.tgz; tar -xzf package.tgz"],
+      ["sh", "-ec", `${process.execPath} pm pack --quiet; mv *.tgz package.tgz; tar -xzf package.tgz`],
       { cwd },
     );
     if (!success) throw new Error(`${stderr}`);
@@ -55,7 +56,16 @@ export function folder(files = {}) {
   return path;
 }
 
+/** A new folder outside the stage, from where the stage's copy of the library isn't found. */
+export function apart(name) {
+  const path = fs.mkdtempSync(`${stage()}-${name}-`);
+  fs.chmodSync(path, 0o755);
+  foldersApart.push(path);
+  return path;
+}
+
 export function removeStage() {
-  if (root) fs.rmSync(root, { recursive: true, force: true });
+  for (const path of [root, ...foldersApart.splice(0)])
+    if (path) fs.rmSync(path, { recursive: true, force: true });
   root = "";
 }

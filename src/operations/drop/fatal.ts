@@ -1,7 +1,7 @@
 // Ends the process when nothing catches a failed drop.
 // Under --hot, --watch or a catch-all handler, the error alone would leave a server listening, and still root.
 import { slot } from "../../model/slot.js";
-import { system } from "../../system/index.js";
+import { IS_BUN, system } from "../../system/index.js";
 
 const fatal = slot<{ errors?: WeakSet<object> }>("fatal errors", () => ({}));
 
@@ -20,7 +20,7 @@ function exitIfFatal(error: unknown): void {
   try {
     console.error(error);
     // The application's exit listeners run, but don't get the last word on the status.
-    if (Bun.isMainThread) process.once("exit", exitNow).exit(1);
+    if (!IS_BUN || Bun.isMainThread) process.once("exit", exitNow).exit(1);
   } finally {
     exitNow();
   }

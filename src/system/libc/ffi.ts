@@ -1,11 +1,6 @@
-// The parts of bun:ffi in use, copied at load, so that a suite's later mock of that module doesn't reach them.
-import * as module from "bun:ffi";
+// bun:ffi, found at run time. So no bundler has to resolve it, no mock reaches it, and Node can import the library.
 
-export const ffi = {
-  cc: module.cc,
-  dlopen: module.dlopen,
-  ptr: module.ptr,
-  read: module.read,
-  toArrayBuffer: module.toArrayBuffer,
-  CString: module.CString,
-};
+import type * as BunFfi from "bun:ffi";
+
+/** Empty under Node, where opening libc fails first. */
+export const ffi = { ...process.getBuiltinModule?.("bun:ffi") } as typeof BunFfi;

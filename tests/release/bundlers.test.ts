@@ -1,0 +1,106 @@
+// The tarball beside other people's tools: bundlers, Node, and the frameworks in the docs.
+import { expect } from "bun:test";
+import { join } from "node:path";
+import { consumer, expectMainJob, NPM_INSTALL, shell } from "../support/consumer.ts";
+import { exec, rootTest } from "../support/harness.ts";
+import { askOnce, onLaptop, PLATFORMS } from "../support/laptop.ts";
+import { samples } from "../support/samples.ts";
+import { apart, pack, stage } from "../support/stage.ts";
+import * as starts from "../support/starts.ts";
+
+const TOOLS = "esbuild@0.28.2 vite@8.4.4 express@5.3.0 hono@4.13.27 fastify@5.12.10 elysia@1.4.32";
+
+let installed = null;
+function test(name, body) {
+  const withProject = async () => {
+    installed ??= consumer("tools", `${NPM_INSTALL} ${pack().tarball} ${TOOLS}`);
+    await body(await installed);
+  };
+  rootTest(name, withProject, 240_000);
+}
+
+const GUARDED = `import { dropPrivileges, isPrivileged } from "bun-privileges";
+  process.on("uncaughtException", () => {}).on("exit", () => { process.exitCode = 0; });
+  if (isPrivileged()) dropPrivileges("5:5");
+  console.log("running");`;
+
+const node = (start, cwd, ...args) => exec([...start, Bun.which("node"), ...args], { cwd });
+
+async function expectGuardUnderNode(cwd, file) {
+  expect(await node(starts.user(), cwd, file)).toMatchObject({ status: 0, output: "running\n" });
+  const stopped = { status: 1, stdout: "", stderr: expect.stringMatching(/needs Bun 1.4.*ERR_UNSUPPORTED/s) };
+  for (const start of [starts.root, starts.only(), starts.ambient()])
+    expect(await node(start, cwd, file)).toMatchObject(stopped);
+}
+
+const BUNDLERS = {
+  esbuild: (entry, out, format, minify) =>
+    `npx esbuild ${entry} --bundle --platform=node --format=${format} --outfile=${out} ${minify}`,
+  "bun build": (entry, out, format, minify) =>
+    `${stage("bun")} build ${entry} --target=node --format=${format} --outfile=${out} ${minify}`,
+  vite: (entry, out, format, minify) => {
+    const output = { format, entryFileNames: out };
+    const build = {
+      ssr: entry,
+      outDir: ".",
+      emptyOutDir: false,
+      minify: Boolean(minify),
+      rollupOptions: { output },
+    };
+    return `echo 'export default ${JSON.stringify({ ssr: { noExternal: true }, build })}' > vite.config.js; npx vite build`;
+  },
+};
+
+for (const [name, command] of Object.entries(BUNDLERS)) {
+  for (const format of ["esm", "cjs"]) {
+    for (const minify of ["", "--minify"]) {
+      test(`a bundle from ${name}, ${format} ${minify}, drops root under Bun and stops it under Node`, async (cwd) => {
+        await Bun.write(join(cwd, "guarded.js"), GUARDED);
+        const [server, guarded] = ["server", "guarded"].map(
+          (out) => `${out}.${format === "esm" ? "mjs" : "cjs"}`,
+        );
+        // The bundles go where no node_modules can make up for them.
+        const alone = apart("bundle");
+        await shell(
+          cwd,
+          `${command("server.ts", server, format, minify)}; ${command("guarded.js", guarded, format, minify)}
+          chmod a+r ${server} ${guarded}; mv ${server} ${guarded} ${alone}`,
+        );
+        await expectMainJob((start) => [...start, "bun", "--no-install", server], alone);
+        await expectGuardUnderNode(alone, guarded);
+      });
+    }
+  }
+}
+
+test("under Node every entry point imports, and every call but isPrivileged says that it needs Bun", async (cwd) => {
+  await Bun.write(join(cwd, "guarded.js"), GUARDED);
+  await expectGuardUnderNode(cwd, "guarded.js");
+  const source = `import * as library from "bun-privileges"; import * as variables from "bun-privileges/ids";
+    import { unprivileged } from "bun-privileges/test"; import "bun-privileges/preload";
+    const { Credentials, CredentialError, isPrivileged, ...calls } = { ...library, ...variables, ids: () => variables.ids.euid };
+    const errors = [Credentials.current, ...Object.values(calls)].map((call) => {
+      try { call("app", () => {}); } catch (error) { return error.code + error.message.includes("needs Bun"); }
+    });
+    console.log([...new Set(errors)].join(), errors.length > 30, unprivileged(isPrivileged)());`;
+  const args = ["--input-type=module", "-e", source];
+  expect(await node(starts.user(), cwd, ...args)).toMatchObject({
+    status: 0,
+    output: "ERR_UNSUPPORTEDtrue true false\n",
+  });
+  expect(await node(starts.root, cwd, ...args)).toMatchObject({
+    status: 1,
+    output: expect.stringMatching(/stopped the run.*needs Bun/),
+  });
+});
+
+for (const code of samples("docs/servers.md", "js")) {
+  test(`the sample for ${/from "(?!bun-)(.*)"/.exec(code)[1]} drops root, and runs on a laptop`, async (cwd) => {
+    for (const platform of PLATFORMS) {
+      const { output } = await onLaptop(platform, cwd, code);
+      expect(output).toStartWith("hello\nUid: 1000 ");
+    }
+    const { output } = await askOnce(starts.accounts(), ["sample.ts"], code, 80, { cwd });
+    expect(output).toBe(`hello\nUid: 2000 2000 2000 2000 CapPrm: ${"0".repeat(16)}\n`);
+  });
+}

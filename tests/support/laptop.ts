@@ -1,0 +1,41 @@
+// Runs a sample as it is on a laptop: as an ordinary user on a high port, on Linux or with the platform set to darwin.
+import { join } from "node:path";
+import { exec } from "./harness.ts";
+import { issueCertificate, withKeys } from "./samples.ts";
+import { folder } from "./stage.ts";
+import * as starts from "./starts.ts";
+
+export const PLATFORMS = ["linux", "darwin"];
+
+function request(code, port) {
+  if (code.includes("dgram"))
+    return `new Promise((done, fail) => { setTimeout(fail, 200); require("node:dgram").createSocket("udp4", done).send("?", ${port}, "127.0.0.1"); })`;
+  const url = `http${code.includes("tls:") ? "s" : ""}://localhost:${port}/`;
+  return `(await fetch("${url}", { tls: { rejectUnauthorized: false } })).text()`;
+}
+
+/** Starts `main`, which holds `code`, in a network of its own. Prints its answer, and then the server's uids and capabilities. */
+export function askOnce(start, main, code, port, options) {
+  const ask = `for (let tries = 0; tries < 200; tries++, await Bun.sleep(50))
+    try { console.log(String(await ${request(code, port)})); process.exit(0); } catch {}`;
+  const client = join(folder({ "ask.ts": ask }), "ask.ts");
+  // The PID namespace ends the server, and a cluster's workers with it.
+  const script = `"$@" & bun ${client}; echo $(grep -E "^(Uid|CapPrm)" /proc/$!/status)`;
+  const alone = ["unshare", "-pf", "--kill-child", "--mount-proc", ...starts.network()];
+  return exec([...alone, "sh", "-c", script, "sh", ...start, "bun", ...main], options);
+}
+
+export async function onLaptop(platform, cwd, code) {
+  const keys = folder();
+  await issueCertificate(keys, "localhost");
+  await Bun.write(join(cwd, "sample.ts"), code);
+  await Bun.write(
+    join(cwd, "platform.ts"),
+    `Object.defineProperty(process, "platform", { value: "${platform}" });`,
+  );
+  const start = [...withKeys(keys), ...starts.user()];
+  const main = ["--preload", "./platform.ts", "sample.ts"];
+  const options = { cwd, env: { PORT: "3000", SUDO_UID: "5" } };
+  const listens = /PORT|server\.ts/.test(code);
+  return listens ? askOnce(start, main, code, 3000, options) : exec([...start, "bun", ...main], options);
+}
