@@ -81,6 +81,9 @@ rootTest(
   "a Worker has the user's HOME, but for os.homedir() once Bun's transpiler cache has read root's",
   async () => {
     const files = {
+      // Bun asks its cache only about larger files.
+      "bunfig.toml": `[test]\npreload = ["./large.ts", "${OURS}"]\n`,
+      "large.ts": `export const text = "${"x".repeat(100_000)}";`,
       "worker.ts": `postMessage([process.env.HOME, Bun.spawnSync(["printenv", "HOME"]).stdout, require("node:os").homedir()]
       .map((home) => String(home).includes("home-")).join());`,
       "own.test.ts": `test("a", async () => {
