@@ -71,12 +71,19 @@ export function checkKeys(what: string, value: unknown, known: readonly string[]
   }
 }
 
+let ownNames: Readonly<Record<number, `E${string}`>> = {};
+
+/** For a system with error numbers that Bun has no name for. */
+export function nameErrnos(names: typeof ownNames): void {
+  ownNames = names;
+}
+
 export function errnoName(number: number): `E${string}` {
   // Loaded here, since they would slow every start. The first has no name for some numbers, such as ESTALE.
   const [name] = process.getBuiltinModule("node:util").getSystemErrorMap().get(-number) ?? [];
-  const { errno } = process.getBuiltinModule("node:os").constants;
-  const [other] = Object.entries(errno).find(([, value]) => value === number) ?? [];
-  return (name ?? other ?? "EUNKNOWN") as `E${string}`;
+  const constants = Object.entries(process.getBuiltinModule("node:constants"));
+  const [other] = constants.find(([key, value]) => value === number && /^E[A-Z]+$/.test(key)) ?? [];
+  return (ownNames[number] ?? name ?? other ?? "EUNKNOWN") as `E${string}`;
 }
 
 export function refusal(syscall: string, number: number, verb = "failed", advice = ""): CredentialError {

@@ -9,6 +9,9 @@ export function setEnvironment(variables: Variables): void {
     if (value === undefined) delete process.env[name];
     else process.env[name] = value;
     // Empty rather than unset, or a Worker would fall back on the value from start-up.
-    if (value !== undefined || system().getenv(name)) system().setenv(name, value ?? "");
+    if (value !== undefined || system().environment().get(name))
+      system()
+        .environment()
+        .set(name, value ?? "");
   }
 }

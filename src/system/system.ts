@@ -25,12 +25,14 @@ export type System = {
   /** Call it before a `callerOnly` change. What it returns makes threads that started since match the caller. */
   watchNewThreads(): () => void;
 
-  /** libc's copy of the environment, which new Workers read. */
-  getenv(name: string): string | undefined;
-  setenv(name: string, value: string): void;
+  /** The first call may open a library, so make it before a drop. */
+  environment(): Environment;
   /** Ends every thread, from a Worker too. */
   exit(status: number): void;
 };
+
+/** libc's copy of the environment, which new Workers read. */
+export type Environment = { get(name: string): string | undefined; set(name: string, value: string): void };
 
 export type ThreadState = { readonly tid: number; readonly name: string; readonly state: State };
 
@@ -49,7 +51,7 @@ export type ChownRequest = {
 
 export type ChownOutcome = { readonly changed: number; readonly skipped: readonly string[] };
 
-export type Feature = "filesystem IDs" | "capabilities" | "core dumps after a drop";
+export type Feature = "filesystem IDs" | "capabilities";
 
 /** `held` is privilege that isn't in effect, but can be taken up. `disarmed` is a uid 0 marked by the test helpers. */
 export type Privilege = "effective" | "held" | "disarmed" | "none";
@@ -109,6 +111,8 @@ export type Session = {
   read(): State;
   /** The dumpable flag when the session began. */
   readonly dumpable: number | undefined;
+  /** What to check for if the kernel does something that its rules don't explain. */
+  readonly sandboxes: string;
   /** The calls from one state to another. With `regain` they may take up privilege that isn't in effect. */
   plan(from: State, to: State, options: { readonly regain: boolean; readonly isUndo?: boolean }): Step[];
   findObstacle(step: Step, end: State): Obstacle | undefined;

@@ -16,25 +16,32 @@ const WRITE_AND_ENTER = constants.W_OK | constants.X_OK;
 export function startUpValue(name: string): string {
   const noted = recall(name);
   if (noted !== undefined) return noted;
-  const value = system().getenv(name) ?? "";
+  const value = system().environment().get(name) ?? "";
   remember(name, value);
   return value;
 }
 
 // We set both copies of a variable, whereas an assignment to process.env leaves libc's as it was.
 function isSetBySuite(name: string): boolean {
-  return ![startUpValue(name), system().getenv(name) ?? ""].includes(process.env[name] ?? "");
+  return ![startUpValue(name), system().environment().get(name) ?? ""].includes(process.env[name] ?? "");
 }
 
 /** Sets `variables`, in `process.env` only where they aren't the suite's. What it returns undoes just that. */
 function lend(variables: Variables): () => void {
   const undos = HOME_VARIABLES.map((name) => {
-    const [isOurs, old, oldInLibc] = [!isSetBySuite(name), process.env[name], system().getenv(name) ?? ""];
+    const [isOurs, old, oldInLibc] = [
+      !isSetBySuite(name),
+      process.env[name],
+      system().environment().get(name) ?? "",
+    ];
     if (isOurs) setEnvironment({ [name]: variables[name] });
-    else system().setenv(name, variables[name] ?? "");
+    else
+      system()
+        .environment()
+        .set(name, variables[name] ?? "");
     return () => {
       if (isOurs && process.env[name] === variables[name]) setEnvironment({ [name]: old });
-      system().setenv(name, oldInLibc);
+      system().environment().set(name, oldInLibc);
     };
   });
   return () => {

@@ -13,12 +13,14 @@ const WORKER = process.env["BUN_TEST_WORKER_ID"];
 export const IS_WORKER = WORKER !== undefined;
 
 export function recall(name: string): string | undefined {
-  const text = system().getenv(keyOf(name));
+  const text = system().environment().get(keyOf(name));
   return text?.startsWith(TAG) ? text.slice(TAG.length) : undefined;
 }
 
 export function remember(name: string, text: string): void {
-  system().setenv(keyOf(name), TAG + text);
+  system()
+    .environment()
+    .set(keyOf(name), TAG + text);
 }
 
 export function temporaryFolder(): string {

@@ -17,7 +17,7 @@ const patched = slot("patches", () => ({ home: false }));
 
 /** The variables that differ from start-up, because the helpers have set them. */
 function lentVariables(): Record<string, string> {
-  const all = HOME_VARIABLES.map((name) => [name, system().getenv(name) ?? ""] as const);
+  const all = HOME_VARIABLES.map((name) => [name, system().environment().get(name) ?? ""] as const);
   return Object.fromEntries(all.filter(([name, value]) => value !== startUpValue(name)));
 }
 
@@ -41,7 +41,9 @@ function withDefaultEnv(args: unknown[], extra: Variables): unknown[] {
   const options = args[at] ?? (at ? {} : undefined);
   if (Object(options) !== options) return args;
   if (Object.keys({ ...lentVariables(), ...extra }).length === 0) return args;
-  const home = Object.fromEntries(HOME_VARIABLES.map((name) => [name, system().getenv(name) || undefined]));
+  const home = Object.fromEntries(
+    HOME_VARIABLES.map((name) => [name, system().environment().get(name) || undefined]),
+  );
   // A copy would lose inherited properties and getters.
   const get = (_: object, key: PropertyKey): unknown => {
     const value = Reflect.get(options as object, key);
@@ -57,7 +59,7 @@ export function patchHome(extra: Variables = {}): void {
   for (const name of ["spawn", "spawnSync"] as const)
     patch(Bun, name, (original, args) => original(...withDefaultEnv(args, extra)));
   const os = process.getBuiltinModule("node:os");
-  patch(os, "homedir", (original) => system().getenv("HOME") || original());
+  patch(os, "homedir", (original) => system().environment().get("HOME") || original());
   // Bun 1.4 takes these two from the environment at start-up.
   patch<typeof os, UserInfo<string>>(os, "userInfo", (original, args) => {
     const [info, { HOME, USER }] = [original(...args), lentVariables()];

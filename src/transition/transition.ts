@@ -82,8 +82,9 @@ function run(session: Session, step: Step, end: State): void {
     session.run(step.call);
   } catch (error) {
     if (error instanceof CredentialError && error.errno) {
-      const advice = session.findObstacle(step, end)?.advice;
-      error.message += ` ${advice ?? "Its usual conditions hold, so check for a seccomp filter or a security module."}`;
+      const obstacle = session.findObstacle(step, end);
+      const explains = obstacle && (!obstacle.uncertain || obstacle.errno === error.errno);
+      error.message += ` ${explains ? obstacle.advice : `Its usual conditions hold, so check for ${session.sandboxes}.`}`;
     }
     throw error;
   }
@@ -95,7 +96,7 @@ function proveOldIdsGone(session: Session, start: State, end: State): void {
     const { real, effective, saved } = start[kind];
     for (const old of new Set([real, effective, saved])) {
       if (old === UNKNOWN_ID || holdsId(end[kind], old) || !session.canRegain(kind, old)) continue;
-      throw mismatch("the calling thread", `a way back to ${kind} ${old}`);
+      throw mismatch("the calling thread", `a way back to ${kind} ${old}`, `Check for ${session.sandboxes}.`);
     }
   }
 }

@@ -13,8 +13,13 @@ const PRETEND = `
   import { sabotage } from "${stage("support/kernel.ts")}";
   Object.defineProperty(process, "platform", { value: "freebsd" });
   if (process.getuid() === 0) for (const name of ["capset", "setfsuid", "setfsgid"]) sabotage(name, "kill");
-  const { fault } = dlopen("libc.so.7", { fault: { args: ["ptr", "i32", "i64"] } }).symbols;
+  const { fault, ...more } = dlopen("libc.so.7", {
+    fault: { args: ["ptr", "i32", "i64"] }, cap_enter: {}, would_dump_core: { args: ["i32"], returns: "i32" },
+  }).symbols;
+  Object.assign(globalThis, more);
   globalThis.fault = (name, errno, first = -1) => fault(Buffer.from(name + "\\0"), errno, first);`;
+
+const LINUX_WORDS = /seccomp|unshare|systemd|\/proc|CAP_|Docker|withFilesystemUser/;
 
 for (const version of [14, 15]) {
   const path = folder({ "pretend.ts": PRETEND });
@@ -146,7 +151,6 @@ for (const version of [14, 15]) {
           { keepCapabilities: ["CAP_CHOWN"] },
           { inheritCapabilities: true },
           { clearBoundingSet: true },
-          { dumpable: true },
         ].map((options) => () => p.dropPrivileges("5:5", options)),
       ].map(w.around),
     );
@@ -180,11 +184,47 @@ for (const version of [14, 15]) {
         const body = `(p, w, path) => { fault("${name}", ${errno}, ${first}); return (${look})(() => (${call})(p, path)); }`;
         const { error, before, after } = await simulate(starts.root, body, folder());
         expect(error.code).toBe(errno ? "EACCES" : "ERR_VERIFICATION_FAILED");
+        expect(error.message).not.toMatch(LINUX_WORDS);
         if (call === jail) expect(error.rolledBack).toBe(name === "chroot" && errno !== 0);
         else expect(error.rolledBack).toBe(Bun.deepEquals(before.states, after.states));
       });
     }
   }
+
+  test("a core can be had with dumpable and kern.sugid_coredump, and only with both", async () => {
+    const body = (p, _, dumpable) =>
+      p.dropPrivileges("5:5", { dumpable }) && [0, 1].map((on) => would_dump_core(on));
+    expect(await simulate(starts.root, body, true)).toEqual([0, 1]);
+    expect(await simulate(starts.root, body, false)).toEqual([0, 0]);
+  });
+
+  test("in a jail, an open directory is named as the reason why chroot fails", async () => {
+    const body = (p, w, chroot) => {
+      const [fd, drop] = [w.fs.openSync("/"), () => p.dropPrivileges("5:5", { chroot })];
+      return [w.attempt(drop), w.fs.closeSync(fd) ?? w.attempt(drop).code];
+    };
+    const [error, second] = await simulate(starts.root, body, folder(), { IN_JAIL: "1" });
+    expect([error, second]).toMatchObject([{ code: "EPERM", rolledBack: true }, "ok"]);
+    expect(error.message).toMatch(/directory open.*kern.chroot_allow_open_directories/);
+    expect(error.message).not.toMatch(LINUX_WORDS);
+  });
+
+  test("capability mode is refused by name", async () => {
+    const body = (p, w) =>
+      cap_enter() ?? [p.Credentials.current, () => p.dropPrivileges("5:5")].map((call) => w.around(call));
+    const seen = await simulate(starts.root, body);
+    const message = expect.stringContaining("capability mode");
+    expect(seen).toMatchObject([
+      { error: { code: "ERR_UNSUPPORTED", message } },
+      { error: { code: "ECAPMODE", errno: 94, message, rolledBack: true }, after: seen[1].before },
+    ]);
+  });
+
+  test("procctl works after the uid has changed", async () => {
+    const body = (p, w) =>
+      p.dropPrivileges("5:5") && p.dropCapabilities({ noNewPrivs: true }) && w.caller().nnp;
+    expect(await simulate(starts.root, body)).toBe(true);
+  });
 
   test("a libc that lies is caught by Bun's getters, and a way back by trying it", async () => {
     const body = (p, w, first) =>

@@ -188,3 +188,13 @@ rootTest("securebits that change on the calling thread during a transition are n
     message: expect.stringContaining("securebits 16 instead of 0"),
   });
 });
+
+rootTest("an error's code has the form of an errno name, whatever the number", async () => {
+  for (const [errno, code] of [
+    [122, "EDQUOT"],
+    [200, "EUNKNOWN"],
+  ]) {
+    const { error } = await run(root, body(drop, JSON.stringify(["setresgid", errno])));
+    expect(error).toMatchObject({ code, errno });
+  }
+});

@@ -18,7 +18,7 @@ LINUX_ONLY(syscall) LINUX_ONLY(prctl) LINUX_ONLY(setfsuid) LINUX_ONLY(setfsgid) 
 LINUX_ONLY(capset) LINUX_ONLY(gettid) LINUX_ONLY(memfd_create)
 
 static char faulty[32];
-static int fault_errno, tainted, no_new_privs, no_trace;
+static int fault_errno, tainted, no_new_privs, no_trace, in_capability_mode;
 static long fault_argument;
 void fault(const char *name, int error, long argument) { strcpy(faulty, name), fault_errno = error, fault_argument = argument; }
 #define FAULT(name, first) \
@@ -28,13 +28,29 @@ static int fail(int error) { errno = error; return -1; }
 static int changed(int status) { tainted |= !status; return status; }
 static int is_root(void) { return LINUX(unsigned, "geteuid")() == 0; }
 
+// In capability mode, setgroups and procctl give ECAPMODE.
+int cap_enter(void) { return in_capability_mode = 1, 0; }
+#define NOT_IN_CAPABILITY_MODE if (in_capability_mode) return fail(94)
+
+// The kernel's test before it dumps core, for a value of kern.sugid_coredump.
+int would_dump_core(int sugid_coredump) { return !no_trace && (sugid_coredump || !tainted); }
+
+// IN_JAIL stands for a jail, where chroot is refused while a directory is open.
+static int has_open_directory(void) {
+  for (int fd = 0; fd < 256; fd++) if (!LINUX(int, "faccessat")(fd, ".", 0, 0)) return 1;
+  return 0;
+}
+
 int *__error(void) { return &errno; }
 int issetugid(void) { return tainted; }
 long sysconf(int name) { return name == 4 ? GROUPS_MAX : fail(EINVAL); }
 
 int setresuid(unsigned r, unsigned e, unsigned s) { FAULT("setresuid", r); return changed(LINUX(int, "setresuid")(r, e, s)); }
 int setresgid(unsigned r, unsigned e, unsigned s) { FAULT("setresgid", r); return changed(LINUX(int, "setresgid")(r, e, s)); }
-int chroot(const char *path) { FAULT("chroot", 0); return LINUX(int, "chroot")(path); }
+int chroot(const char *path) {
+  FAULT("chroot", 0);
+  return getenv("IN_JAIL") && has_open_directory() ? fail(EPERM) : LINUX(int, "chroot")(path);
+}
 int chdir(const char *path) { FAULT("chdir", 0); return LINUX(int, "chdir")(path); }
 
 // A lie that goes with a faked setresuid, so that only the second witness can tell.
@@ -44,6 +60,7 @@ int getresuid(unsigned *r, unsigned *e, unsigned *s) {
 }
 
 int setgroups(int count, const unsigned *list) {
+  NOT_IN_CAPABILITY_MODE;
   if (count < 0 || count > GROUPS_MAX + LEADS) return fail(EINVAL);
   if (count && !list) return fail(EFAULT);
   FAULT("setgroups", count - LEADS);
@@ -61,8 +78,10 @@ int getgroups(int size, unsigned *list) {
   return count > LEADS ? LINUX(int, "getgroups")(count - LEADS, list + LEADS) + LEADS : count;
 }
 
-// Linux keeps no_new_privs for each thread, so here it holds for the calling one.
+// Linux keeps no_new_privs for each thread, so here it holds for the calling one. A process may always
+// use it on itself.
 int procctl(unsigned type, int64_t id, int command, int *data) {
+  NOT_IN_CAPABILITY_MODE;
   if (type != 0 || id != LINUX(int, "getpid")()) return fail(EINVAL);
   FAULT("procctl", command);
   if (command == 7 && *data == 2) return no_trace = 1, LINUX(int, "prctl")(4, 0L, 0L, 0L, 0L);

@@ -1,6 +1,6 @@
 // Direct access to the kernel, to set up states and faults behind the library's back.
 import { cc, dlopen, ptr } from "bun:ffi";
-import { readFileSync } from "node:fs";
+import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 
 export const libc = dlopen("libc.so.6", {
@@ -32,6 +32,7 @@ const NUMBERS = {
   gettid: [186, 178],
   io_uring_setup: [425, 425],
   memfd_create: [319, 279],
+  mount: [165, 40],
   mount_setattr: [442, 442],
   move_mount: [429, 429],
   open_tree: [428, 428],
@@ -149,4 +150,12 @@ export function native() {
     libc.getenv.ptr,
   );
   return symbols;
+}
+
+/** In a PID namespace: ends the guest thread, and makes its number the next to be given out. */
+export function freeNumber(native, tid) {
+  native.leave();
+  while (existsSync(`/proc/self/task/${tid}`)) Bun.sleepSync(1);
+  Bun.sleepSync(1);
+  writeFileSync("/proc/sys/kernel/ns_last_pid", `${tid - 1}`);
 }

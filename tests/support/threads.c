@@ -21,7 +21,7 @@ int idle(void) { return start(idle_body); }
 // Ends at `leave`.
 static volatile int leaving;
 static void guest_body(void) { ready(); while (!leaving) nap(100000); }
-int guest(void) { return start(guest_body); }
+int guest(void) { leaving = 0; return start(guest_body); }
 int leave(void) { return leaving = 1; }
 
 // Blocks every signal that libc lets it.
@@ -41,6 +41,10 @@ static void deaf_body(void) {
 }
 int deaf(void) { return start(deaf_body); }
 int hear(void) { started = 0; hearing = 1; while (!started) nap(100000); return started; }
+
+// Deaf until `leave`, when it ends.
+static void end_at_leave(void) { while (!leaving) nap(100000); syscall(SYS_exit, 0L); }
+int deafGuest(void) { leaving = 0; at_first = end_at_leave; int tid = deaf(); nap(10000000); at_first = 0; return tid; }
 
 // The same, but at first it runs, dozes, or waits for a child as posix_spawn does (CLONE_VFORK).
 static void spin(void) { for (long end = now() + 600000000; now() < end;) {} }

@@ -20,7 +20,9 @@ import {
   type DropOptions,
 } from "./options.js";
 
+// Everything that has to be opened is opened here, before a chroot or the drop puts it out of reach.
 function environmentOf(identity: Resolved): Variables {
+  system().environment();
   const account = identity.account ?? lookupUser(identity.uid);
   return { HOME: account?.home || "/", USER: account?.name, LOGNAME: account?.name };
 }
@@ -63,7 +65,6 @@ function dropToUser(user: User | Identity, options: DropOptions): Credentials {
     throw invalid("user", user, "That is uid 0, so nothing would be dropped. Name another.");
   const action = `switch to ${identity.label}`;
   checkNoScope(action);
-  // Before a chroot puts the accounts out of reach.
   const environment = options.env === false ? {} : environmentOf(identity);
   // The kernel turns the dumpable flag off only if an ID changes, and not under fs.suid_dumpable.
   const credentials = dropTo(action, options, options.dumpable ? 1 : 0, (start) => ({

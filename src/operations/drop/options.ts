@@ -65,5 +65,4 @@ export function checkDropOptions(options: DropOptions): void {
   }
   if (keepCapabilities.length > 0 || options.inheritCapabilities || options.clearBoundingSet)
     system().require("capabilities");
-  if (options.dumpable) system().require("core dumps after a drop");
 }

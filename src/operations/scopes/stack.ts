@@ -2,9 +2,10 @@
 
 import type { AsyncLocalStorage } from "node:async_hooks";
 import type { Resolved } from "../../model/accounts.js";
-import type { CredentialError } from "../../model/errors.js";
+import { type CredentialError, succeeds } from "../../model/errors.js";
 import { slot } from "../../model/slot.js";
 import type { State } from "../../model/state.js";
+import { system } from "../../system/index.js";
 import { conflict } from "../../transition/failure.js";
 import { checkMainThread, checkNotBorrowing } from "../../transition/guards.js";
 import { type Outcome, transition } from "../../transition/transition.js";
@@ -56,9 +57,12 @@ export function findShared(action: string, key: string | symbol): Switch | undef
   const enclosing = enclosingHolds();
   if (top.key === key && (!below || enclosing.some((hold) => hold.switch === below))) return top;
   if ([...top.holds].every((hold) => enclosing.includes(hold))) return undefined;
+  const perThread = succeeds(() => system().require("filesystem IDs"))
+    ? " Or use withFilesystemUser throughout."
+    : "";
   const reason =
     `another scope has the process as uid ${top.end.uid.effective}. ` +
-    "Wait for it to end, nest this in a withUser body that holds it alone, or use withFilesystemUser throughout.";
+    `Wait for it to end, or nest this in a withUser body that holds it alone.${perThread}`;
   throw conflict(action, reason);
 }
 

@@ -28,7 +28,9 @@ export const freebsd: System = {
   chownTree: () => lacks("chownTree"),
   open: openSession,
   watchNewThreads: () => lacks("filesystem IDs"),
-  getenv: (name) => readString(libc().getenv(cString(name))),
-  setenv: (name, value) => checked("setenv", libc().setenv(cString(name), cString(value), 1)),
+  environment: () => ({
+    get: (name) => readString(libc().getenv(cString(name))),
+    set: (name, value) => checked("setenv", libc().setenv(cString(name), cString(value), 1)),
+  }),
   exit: (status) => libc()._exit(status),
 };

@@ -1,13 +1,17 @@
 // FreeBSD's libc, with one meaning of "groups" across versions 14 and 15.
 
-import { unsupported } from "../../model/errors.js";
+import { nameErrnos, refusal, unsupported } from "../../model/errors.js";
 import type { IdSets } from "../../model/state.js";
 import { getGroups, getResIds } from "../libc/getters.js";
 import { checked, defineLibc, EINVAL, errno } from "../libc/library.js";
 
 const _SC_NGROUPS_MAX = 4;
 const EFAULT = 14;
+const ENOTCAPABLE = 93;
+const ECAPMODE = 94;
 const P_PID = 0;
+
+const NO_CAPSICUM = "Capsicum's capability mode isn't supported. Make this call before cap_enter.";
 
 export const PROC_TRACE_CTL = 7;
 export const PROC_TRACE_STATUS = 8;
@@ -30,7 +34,10 @@ export const libc = defineLibc(
     stat: { args: ["ptr", "ptr"], returns: "i32" },
     sysconf: { args: ["i32"], returns: "i32" },
   },
-  (symbols) => symbols.__error(),
+  (symbols) => {
+    nameErrnos({ [ENOTCAPABLE]: "ENOTCAPABLE", [ECAPMODE]: "ECAPMODE" });
+    return symbols.__error();
+  },
 );
 
 /** Passes `data` to a command for this process. Returns -1 on failure. */
@@ -40,7 +47,9 @@ export function procctl(command: number, data: Int32Array): number {
 
 export function readProcctl(command: number): number {
   const data = new Int32Array(1);
-  checked("procctl", procctl(command, data));
+  const status = procctl(command, data);
+  if (status === -1 && errno() === ECAPMODE) throw refusal("procctl", ECAPMODE, "failed", NO_CAPSICUM);
+  checked("procctl", status);
   return data[0] as number;
 }
 
@@ -56,6 +65,7 @@ let egidLeads: boolean | undefined;
 function doesEgidLead(): boolean {
   if (egidLeads !== undefined) return egidLeads;
   const number = libc().setgroups(maxGroups() + 1, null) === -1 ? errno() : 0;
+  if (number === ECAPMODE) throw unsupported(NO_CAPSICUM);
   if (number !== EFAULT && number !== EINVAL) {
     throw unsupported("setgroups gave an answer that neither FreeBSD 14 nor 15 gives. Check for a sandbox.");
   }

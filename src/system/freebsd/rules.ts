@@ -59,13 +59,21 @@ export function plan(from: State, to: State, regain: boolean, jail: Jail | undef
   if (!sameList(state.groups, groups))
     add(rootCall("setgroups", () => setSupplementaryGroups(groups), { groups }));
   if (!sameIds(state.gid, to.gid)) add(setIds("gid", to.gid));
-  // While still root, because a hardened system may close procctl to others.
   if (to.noNewPrivs && !state.noNewPrivs) add(SET_NO_NEW_PRIVS);
   if (!sameIds(state.uid, to.uid)) add(setIds("uid", to.uid));
   return steps;
 }
 
+const OPEN_DIRECTORY: Obstacle = {
+  errno: EPERM,
+  advice:
+    "Inside a jail or chroot, FreeBSD refuses it while the process has any directory open. " +
+    "Close them first, or see the sysctl kern.chroot_allow_open_directories.",
+  uncertain: true,
+};
+
 export function findObstacle({ call, before }: FreeBsdStep, end: State): Obstacle | undefined {
+  if (isRoot(before) && call.name === "chroot") return OPEN_DIRECTORY;
   if (isRoot(before) || !call.needsRoot(before)) return undefined;
   let cure = "Start it as root, and change groups and gids before the uid.";
   if (holdsId(before.uid, 0)) cure = "Call restoreUid(), or end the scope, first.";
@@ -79,8 +87,6 @@ const CURES: Record<Feature | "threads" | "chownTree", string> = {
   "filesystem IDs": "filesystem IDs. Use withUser, or dropUidTemp and restoreUid.",
   capabilities:
     "capabilities: privilege is uid 0. Do what needs root first, then use dropPrivileges or withUser for another user.",
-  "core dumps after a drop":
-    "way for a process to allow core dumps once its IDs have changed. Set the sysctl kern.sugid_coredump.",
   chownTree:
     "chownTree in this library. Use chown -R -x from the start script, on a folder that no one else can write to.",
   threads: "identity for each thread. Use Credentials.current(), which holds for all of them.",

@@ -21,6 +21,9 @@ import { type FreeBsdCall, findObstacle, plan } from "./rules.js";
 // Bun's own getters are the second witness. They are taken now, before a test can mock them.
 const { getuid, geteuid, getgid, getegid, getgroups } = process as Required<typeof process>;
 
+const SANDBOXES = "a MAC policy or Capsicum";
+const ADVICE = `Check for ${SANDBOXES}, or native code that changes credentials.`;
+
 const NO_CAPABILITIES = { effective: 0n, permitted: 0n, inheritable: 0n, ambient: 0n, bounding: 0n };
 
 export function readState(): State {
@@ -47,13 +50,14 @@ function disableTracing(): void {
   // A debugger makes that call fail. Once an ID has changed, the kernel keeps core dumps and new debuggers off anyway.
   if (status === -1 && libc().issetugid() === 1) return;
   checked("procctl", status);
-  if (readProcctl(PROC_TRACE_STATUS) !== -1) throw mismatch("the process", "tracing still enabled");
+  if (readProcctl(PROC_TRACE_STATUS) !== -1) throw mismatch("the process", "tracing still enabled", ADVICE);
 }
 
 export function openSession({ chroot }: SessionOptions): Session {
   const jail = chroot === undefined ? undefined : new Jail(chroot, libc());
   return {
     dumpable: undefined,
+    sandboxes: SANDBOXES,
     read: readState,
     plan: (from, to, { regain, isUndo }) => plan(from, to, regain, isUndo ? undefined : jail),
     findObstacle,
@@ -61,7 +65,7 @@ export function openSession({ chroot }: SessionOptions): Session {
     run: (call: FreeBsdCall) => checked(call.name, call.forProcess()),
     verify(state) {
       const problem = difference(readState(), state) ?? differenceByBun(state);
-      if (problem) throw mismatch("the process", problem);
+      if (problem) throw mismatch("the process", problem, ADVICE);
     },
     verifyJail() {
       if (jail && jail.identify("/") !== jail.identity) throw outsideJail("root");
@@ -69,6 +73,7 @@ export function openSession({ chroot }: SessionOptions): Session {
     },
     canRegain: (kind, id) =>
       libc()[kind === "uid" ? "setresuid" : "setresgid"](UNKNOWN_ID, UNKNOWN_ID, id) !== -1,
+    // With tracing off, the kernel dumps no core whatever kern.sugid_coredump says.
     restoreFlags: (dumpable) => dumpable === 0 && disableTracing(),
     isIrreversible: () => jail?.entered === true,
     close() {},

@@ -50,6 +50,6 @@ export class Jail {
 }
 
 export function outsideJail(what: string): CredentialError {
-  const message = `the ${what} is not the jail. Check for a sandbox, or a library that calls unshare.`;
+  const message = `the ${what} is not the jail. Check for a sandbox, or native code that changes it.`;
   return new CredentialError("ERR_VERIFICATION_FAILED", message, { syscall: "chroot" });
 }

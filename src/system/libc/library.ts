@@ -37,6 +37,7 @@ export function defineLibc<const Extra extends Record<string, FFIFunction>>(
   file: string,
   extra: Extra,
   locateErrno: (symbols: Libc<Extra>) => unknown,
+  jitHint = "",
 ): () => Libc<Extra> {
   let symbols: Libc<Extra> | undefined;
   const open = (): Libc<Extra> => {
@@ -44,7 +45,7 @@ export function defineLibc<const Extra extends Record<string, FFIFunction>>(
       symbols = ffi.dlopen(file, { ...COMMON, ...extra }).symbols;
     } catch (cause) {
       const advice = `${cause}`.includes("JIT")
-        ? "It needs the JIT, which is off. Allow the JIT (systemd: MemoryDenyWriteExecute=no), or start as the user."
+        ? `It needs the JIT, which is off. Allow the JIT${jitHint}, or start as the user.`
         : "Use a dynamically linked Bun with FFI enabled.";
       throw unsupported(`Cannot open libc through bun:ffi. ${advice}`, cause);
     }

@@ -50,12 +50,6 @@ export function numberOf(name: Syscall): number {
   return SYSCALLS[name][ARCH];
 }
 
-/** Where `st_nlink` is in a `struct stat`, in 32-bit words. */
-export const STAT_NLINK = ARCH ? 5 : 4;
-
-/** The same for `st_uid`, which `st_gid` follows. */
-export const STAT_UID = ARCH ? 6 : 7;
-
 export const EBADF = 9;
 export const EACCES = 13;
 export const ENOTDIR = 20;

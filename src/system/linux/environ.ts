@@ -1,14 +1,15 @@
 // Sets environment variables without setenv, which frees memory that another thread's getenv may be reading.
 
 import type { Pointer } from "bun:ffi";
-import { refusal } from "../../model/errors.js";
+import { orUndefined, refusal, unsupported } from "../../model/errors.js";
 import { ffi } from "../libc/ffi.js";
-import { cString, errno } from "../libc/library.js";
+import { cString, errno, readString } from "../libc/library.js";
+import type { Environment } from "../system.js";
 import { libc } from "./libc.js";
 
 const POINTER = 8;
 
-let environ: Pointer | undefined;
+let environment: Environment | undefined;
 // Never freed, so each is made once.
 const entries = new Map<string, Pointer>();
 
@@ -17,10 +18,18 @@ function required(name: string, address: unknown): Pointer {
   return address as Pointer;
 }
 
+const DLSYM = { dlsym: { args: ["ptr", "ptr"], returns: "ptr" } } as const;
+
 // The executable has a copy of the variable, which hides libc's own. Only a search from the top finds it.
 function findEnviron(): Pointer {
-  const { dlsym } = ffi.dlopen("libdl.so.2", { dlsym: { args: ["ptr", "ptr"], returns: "ptr" } }).symbols;
-  return required("dlsym", dlsym(null, cString("environ")));
+  // Before glibc 2.34, only the first has dlsym.
+  for (const file of ["libdl.so.2", "libc.so.6"]) {
+    const address = orUndefined(() => ffi.dlopen(file, DLSYM).symbols.dlsym(null, cString("environ")));
+    if (address) return address as Pointer;
+  }
+  throw unsupported(
+    "Cannot find libc's environment, because dlsym can't be loaded. Install libdl, or pass env: false.",
+  );
 }
 
 function words(address: Pointer, count: number): BigUint64Array {
@@ -28,8 +37,7 @@ function words(address: Pointer, count: number): BigUint64Array {
 }
 
 /** It takes one store: a reader sees the old list or the new one, and both stay valid. */
-export function setenv(name: string, value: string): void {
-  environ ??= findEnviron();
+function setenv(environ: Pointer, name: string, value: string): void {
   const text = `${name}=${value}`;
   const entry = entries.get(text) ?? required("strdup", libc().strdup(cString(text)));
   entries.set(text, entry);
@@ -46,4 +54,16 @@ export function setenv(name: string, value: string): void {
   const longer = required("calloc", libc().calloc(count + 2, POINTER));
   words(longer, count + 1).set([...(count ? words(list, count) : []), BigInt(entry)]);
   Atomics.store(words(environ, 1), 0, BigInt(longer));
+}
+
+export function openEnvironment(): Environment {
+  if (environment) return environment;
+  // This names the cause if there is no bun:ffi.
+  const { getenv } = libc();
+  const environ = findEnviron();
+  environment = {
+    get: (name) => readString(getenv(cString(name))),
+    set: (name, value) => setenv(environ, name, value),
+  };
+  return environment;
 }

@@ -1,12 +1,11 @@
 // Linux as a System.
 
 import { getResIds } from "../libc/getters.js";
-import { cString, readString } from "../libc/library.js";
 import { libcAccounts } from "../libc/lookups.js";
 import type { System } from "../system.js";
 import { chownTree } from "./chown/index.js";
 import { NGROUPS_MAX } from "./constants.js";
-import { setenv } from "./environ.js";
+import { openEnvironment } from "./environ.js";
 import { libc, trySyscall } from "./libc.js";
 import { readCapabilities, readIds, readState } from "./proc/getters.js";
 import { readPrivilege } from "./proc/privilege.js";
@@ -28,7 +27,6 @@ export const linux: System = {
   chownTree,
   open: openSession,
   watchNewThreads,
-  getenv: (name) => readString(libc().getenv(cString(name))),
-  setenv,
+  environment: openEnvironment,
   exit: (status) => trySyscall("exit_group", status),
 };

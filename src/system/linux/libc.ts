@@ -23,6 +23,7 @@ export const libc = defineLibc(
     pthread_mutex_unlock: { args: ["ptr"], returns: "i32" },
   },
   (symbols) => symbols.__errno_location(),
+  " (systemd: MemoryDenyWriteExecute=no)",
 );
 
 /** A system call on the calling thread alone. Returns -1 on failure. */

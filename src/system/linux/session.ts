@@ -7,7 +7,7 @@ import { AT_FDCWD } from "./constants.js";
 import { trySyscall } from "./libc.js";
 import { checkJailed } from "./proc/check.js";
 import { hasFeature, missingFeature } from "./proc/features.js";
-import { markKnown } from "./proc/namespace.js";
+import { markKnown, readAhead } from "./proc/namespace.js";
 import { Tasks } from "./proc/tasks.js";
 import type { LinuxState } from "./rules/calls.js";
 import { findObstacle } from "./rules/obstacles.js";
@@ -15,6 +15,7 @@ import { type LinuxStep, plan } from "./rules/plan.js";
 import { AllThreads } from "./threads/all-threads.js";
 import { callingThread, type Threads } from "./threads/calling-thread.js";
 import { readFlags, writeFlags } from "./threads/flags.js";
+import { canLoadHandler } from "./threads/handler.js";
 
 const JAIL_CALLS = {
   stat: (path: Uint8Array, into: BigUint64Array) => trySyscall("newfstatat", AT_FDCWD, path, into),
@@ -36,6 +37,7 @@ export function openSession(options: SessionOptions): Session {
   }
   return {
     dumpable: flags.dumpable,
+    sandboxes: "a seccomp filter or a security module",
     read: () => threads.read(),
     plan: (from: LinuxState, to: LinuxState, { regain, isUndo }) =>
       plan(from, to, { regain, callerOnly, jail: isUndo ? undefined : jail }),
@@ -43,6 +45,11 @@ export function openSession(options: SessionOptions): Session {
     prepare(start, steps: readonly LinuxStep[]) {
       for (const { call } of steps)
         if (call.feature && !hasFeature(call.feature)) throw missingFeature(call.feature);
+      if (jail) {
+        // Nothing may be opened inside the jail, not even to explain a failure or to roll back.
+        readAhead();
+        canLoadHandler();
+      }
       threads.prepare(start, steps);
     },
     run: (call) => threads.run(call),

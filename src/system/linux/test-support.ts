@@ -14,13 +14,12 @@ import { libc, syscall, trySyscall } from "./libc.js";
 import { hasFeature } from "./proc/features.js";
 import { readProcFile } from "./proc/files.js";
 import { isAmbiguous, markKnown } from "./proc/namespace.js";
+import { parseStartTime } from "./proc/status.js";
 import type { LinuxState } from "./rules/calls.js";
 import { isPowerless, OVERRIDES, withoutCapabilities } from "./rules/targets.js";
 import { canLoadHandler } from "./threads/handler.js";
 
 const LOCK_EX = 2;
-/** In /proc/PID/stat, counted from the name. */
-const START_TIME_FIELD = 20;
 
 function isOnHostUsersVolume(): boolean {
   // The host's root owns /proc, however deeply user namespaces are nested.
@@ -57,9 +56,7 @@ function hidesOwner(path: string, uid: number): boolean {
 
 // The start time tells it from an earlier process with the same pid.
 function nameParent(): string {
-  const stat = readOfProcess("stat", true);
-  const afterName = stat.slice(stat.lastIndexOf(")")).split(" ");
-  return `${syscall("getppid")}-${afterName[START_TIME_FIELD]}`;
+  return `${syscall("getppid")}-${parseStartTime(readOfProcess("stat", true))}`;
 }
 
 function forTests(start: LinuxState, end = withoutCapabilities(start)): LinuxState {

@@ -4,6 +4,7 @@ import { ffi } from "../../libc/ffi.js";
 import { trySyscall } from "../libc.js";
 
 // Byte offsets in `struct linux_dirent64`.
+const D_INO = 0;
 const D_RECLEN = 16;
 const D_NAME = 19;
 
@@ -39,6 +40,11 @@ export class DirectoryReader {
   get name(): string {
     const start = this.#entry + D_NAME;
     return this.#bytes.toString("latin1", start, this.#bytes.indexOf(NUL, start));
+  }
+
+  /** The low half of the inode number. */
+  get inodeLow(): number {
+    return this.#bytes.readUInt32LE(this.#entry + D_INO);
   }
 
   /** The name as a C string, until the next batch. */

@@ -2,7 +2,7 @@
 
 import { UNKNOWN_ID } from "../../../model/state.js";
 import { checkAnswer } from "../../libc/getters.js";
-import { checked } from "../../libc/library.js";
+import { checked, cString } from "../../libc/library.js";
 import { AT_EMPTY_PATH, IS_ARM64 } from "../constants.js";
 import { type Argument, trySyscall } from "../libc.js";
 
@@ -94,6 +94,14 @@ export function fstat(fd: number): Stat {
   words[STAT.uid] = UNKNOWN_ID;
   checked("fstat", trySyscall("fstat", fd, words));
   return decodeStat("fstat");
+}
+
+/** Follows links. Undefined on failure, which leaves errno set. */
+export function statAt(directory: number, path: string): Stat | undefined {
+  words[STAT.uid] = UNKNOWN_ID;
+  return trySyscall("newfstatat", directory, cString(path), words) === -1
+    ? undefined
+    : decodeStat("newfstatat");
 }
 
 // As `struct stat` has it.

@@ -6,20 +6,32 @@ import { cString, ENOENT, ESRCH } from "../../libc/library.js";
 import { monotonicMs, sleepMs } from "../clock.js";
 import { trySyscall } from "../libc.js";
 import { isInKernel, type Thread } from "./status.js";
-import { FOREIGN_ADVICE, SLOW_THREAD_MS, type Tasks, TIMEOUT_MS } from "./tasks.js";
+import { FOREIGN_ADVICE, SLOW_THREAD_MS, type Task, type Tasks, TIMEOUT_MS } from "./tasks.js";
 
-/** Throws unless there is an instant at which `problem` finds nothing on any thread. */
-export function checkThreads(tasks: Tasks, problem: (thread: Thread) => string | undefined): void {
+/** Throws unless there is an instant at which `findProblem` finds nothing on any thread. */
+export function checkThreads(
+  tasks: Tasks,
+  findProblem: (thread: Thread, task: Task) => string | undefined,
+): void {
   let since: number | undefined;
   for (;;) {
-    const strays = tasks.snapshot().filter(problem);
-    const stray = strays.at(-1);
-    if (!stray) return;
-    const caller = strays.find(({ tid }) => tid === tasks.caller);
-    if (caller) throw mismatch("the calling thread", `${problem(caller)}`);
+    const strays = tasks
+      .snapshot((thread, task) => ({ thread, problem: findProblem(thread, task) }))
+      .filter(({ problem }) => problem);
+    const oldest = strays.at(-1);
+    if (!oldest) return;
+    const caller = strays.find(({ thread }) => thread.tid === tasks.caller);
+    if (caller) throw mismatch("the calling thread", `${caller.problem}`);
     since ??= monotonicMs();
-    if (monotonicMs() - since > (strays.every(isInKernel) ? SLOW_THREAD_MS : TIMEOUT_MS)) {
-      throw mismatch(tasks.describe(stray.tid), `${problem(stray)}`, `${SANDBOX_ADVICE} ${FOREIGN_ADVICE}`);
+    if (
+      monotonicMs() - since >
+      (strays.every(({ thread }) => isInKernel(thread)) ? SLOW_THREAD_MS : TIMEOUT_MS)
+    ) {
+      throw mismatch(
+        tasks.describe(oldest.thread.tid),
+        `${oldest.problem}`,
+        `${SANDBOX_ADVICE} ${FOREIGN_ADVICE}`,
+      );
     }
     // libc passes over a thread that is ending, so give it time to go.
     sleepMs(1);

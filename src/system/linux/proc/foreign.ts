@@ -5,7 +5,7 @@ import { monotonicMs, sleepMs } from "../clock.js";
 import { CANCEL_SIGNAL } from "../constants.js";
 import { syscall } from "../libc.js";
 import { field, maskField, nameOf, type Thread } from "./status.js";
-import { type Tasks, TIMEOUT_MS } from "./tasks.js";
+import { type Task, type Tasks, TIMEOUT_MS } from "./tasks.js";
 
 const SIG_BLOCK = 0;
 const SIG_SETMASK = 2;
@@ -15,7 +15,7 @@ const LOOK_MS = 10;
 const PASSING_MS = 250;
 
 // What the last search found, so that only the first has to wait.
-let known: ReadonlySet<number> = new Set();
+let known: ReadonlySet<string> = new Set();
 
 function blocked({ status }: Thread): bigint {
   // Without the field, no thread can be shown to be foreign.
@@ -41,24 +41,39 @@ function isSettled(thread: Thread): boolean {
   return field(thread.status, "State").startsWith("S") || nameOf(thread).startsWith("iou-");
 }
 
+/** The foreign threads, by their keys. */
+export type Foreign = { readonly keys: ReadonlySet<string>; includes(thread: Thread, task: Task): boolean };
+
+// A foreign thread runs now and then too, so each is watched until it unblocks the signals, ends or has settled.
+function watch(tasks: Tasks, first: readonly Task[], blocksBoth: (thread: Thread) => boolean): Task[] {
+  const settled: Task[] = [];
+  const since = monotonicMs();
+  let suspects = first;
+  let waited = 0;
+  while (suspects.length > 0 && waited < TIMEOUT_MS) {
+    sleepMs(LOOK_MS);
+    waited = monotonicMs() - since;
+    const undecided: Task[] = [];
+    for (const task of suspects) {
+      const thread = tasks.read(task.tid);
+      if (!thread || !blocksBoth(thread) || !tasks.isStill(task)) continue;
+      if (waited >= PASSING_MS && isSettled(thread)) settled.push(task);
+      else undecided.push(task);
+    }
+    suspects = undecided;
+  }
+  return settled;
+}
+
 /** The foreign threads now, and a test of whether one of them still is. The caller never counts. */
-export function findForeign(tasks: Tasks): { tids: Set<number>; includes(thread: Thread): boolean } {
+export function findForeign(tasks: Tasks): Foreign {
   const bits = reservedBits(tasks);
   const blocksBoth = (thread: Thread): boolean =>
     bits !== 0n && thread.tid !== tasks.caller && (blocked(thread) & bits) === bits;
-  const blocking = tasks.snapshot().filter(blocksBoth);
-  const tids = new Set(blocking.map(({ tid }) => tid).filter((tid) => known.has(tid)));
-  let suspects = blocking.filter(({ tid }) => !tids.has(tid));
-  // A foreign thread runs now and then too, so watch each until it unblocks them, ends or has settled.
-  const since = suspects.length > 0 ? monotonicMs() : 0;
-  for (let waited = 0; suspects.length > 0 && waited < TIMEOUT_MS; ) {
-    sleepMs(LOOK_MS);
-    waited = monotonicMs() - since;
-    suspects = suspects.flatMap(({ tid }) => tasks.read(tid) ?? []).filter(blocksBoth);
-    if (waited < PASSING_MS) continue;
-    for (const { tid } of suspects.filter(isSettled)) tids.add(tid);
-    suspects = suspects.filter(({ tid }) => !tids.has(tid));
-  }
-  known = tids;
-  return { tids, includes: (thread) => tids.has(thread.tid) && blocksBoth(thread) };
+  const blocking = tasks.snapshot((thread, task) => (blocksBoth(thread) ? [task] : [])).flat();
+  const old = blocking.filter(({ key }) => known.has(key));
+  const suspects = blocking.filter(({ key }) => !known.has(key));
+  const keys = new Set([...old, ...watch(tasks, suspects, blocksBoth)].map(({ key }) => key));
+  known = keys;
+  return { keys, includes: (thread, { key }) => keys.has(key) && blocksBoth(thread) };
 }

@@ -2,8 +2,9 @@
 
 import { bitsOf, type CapabilitySets, maskOf } from "../../../model/capabilities.js";
 import { holdsId, type IdKind, type IdSets, type Ids, type State, UNKNOWN_ID } from "../../../model/state.js";
-import { checkAnswer, getGroups, getResIds } from "../../libc/getters.js";
+import { getGroups, getResIds } from "../../libc/getters.js";
 import { checked, EINVAL, errno } from "../../libc/library.js";
+import { fstat } from "../abi/stat.js";
 import {
   CAPABILITY_VERSION,
   F_GETOWNER_UIDS,
@@ -16,14 +17,11 @@ import {
   PR_GET_KEEPCAPS,
   PR_GET_NO_NEW_PRIVS,
   PR_GET_SECUREBITS,
-  STAT_UID,
 } from "../constants.js";
 import { libc, pid, syscall, trySyscall } from "../libc.js";
 import type { LinuxState } from "../rules/calls.js";
 import { markUnknown, overflowId } from "./namespace.js";
-import { withTasks } from "./tasks.js";
-
-const stat = new Uint32Array(36);
+import { type Task, withTasks } from "./tasks.js";
 
 const SETUID = maskOf("CAP_SETUID");
 
@@ -45,8 +43,7 @@ export function readFsId(kind: IdKind): number {
 
 // A new pipe belongs to the filesystem IDs.
 function readFsIdFromPipe(kind: IdKind): number {
-  withPipe((fd) => syscall("fstat", fd, stat.fill(UNKNOWN_ID)));
-  return checkAnswer("fstat", stat[kind === "uid" ? STAT_UID : STAT_UID + 1] as number);
+  return withPipe(fstat)[kind];
 }
 
 let held: { readonly any: boolean; readonly setuid: boolean } | undefined;
@@ -94,11 +91,11 @@ export function readSecurebits(): number {
 const header = new Uint32Array([CAPABILITY_VERSION, 0]);
 const words = new Uint32Array(6);
 
-/** Whether each of `tids` has the calling thread's effective, permitted and inheritable sets. */
-export function shareCapabilities(tids: readonly number[]): boolean {
+/** Whether each of `tasks` has the calling thread's effective, permitted and inheritable sets. */
+export function shareCapabilities(tasks: readonly Task[]): boolean {
   capget();
   const own = words.slice();
-  return tids.every((tid) => {
+  return tasks.every(({ tid }) => {
     header[1] = tid;
     return (
       trySyscall("capget", header, words.fill(0xffffffff)) === 0 &&
@@ -135,13 +132,15 @@ function readBounding(): bigint {
   return mask;
 }
 
-/** Only a capability that is both permitted and inheritable can be ambient. */
-export function readAmbient({ permitted, inheritable }: Pick<State, "permitted" | "inheritable">): bigint {
+/** Only a capability that is both permitted and inheritable can be ambient. Undefined if the kernel won't say. */
+export function askAmbient({
+  permitted,
+  inheritable,
+}: Pick<State, "permitted" | "inheritable">): bigint | undefined {
   let mask = 0n;
   for (const bit of bitsOf(permitted & inheritable)) {
     const answer = trySyscall("prctl", PR_CAP_AMBIENT, PR_CAP_AMBIENT_IS_SET, bit);
-    // That is a kernel without the set, or a filter that hides it. /proc tells which.
-    if (answer === -1 && errno() === EINVAL) return withTasks((tasks) => tasks.readCaller().state.ambient);
+    if (answer === -1 && errno() === EINVAL) return undefined;
     if (checked("prctl", answer) === 1) mask |= 1n << BigInt(bit);
   }
   return mask;
@@ -150,7 +149,9 @@ export function readAmbient({ permitted, inheritable }: Pick<State, "permitted" 
 export function readCapabilities(): CapabilitySets {
   const sets = capget();
   const noNewPrivs = syscall("prctl", PR_GET_NO_NEW_PRIVS) === 1;
-  return { ...sets, ambient: readAmbient(sets), bounding: readBounding(), noNewPrivs };
+  // No answer is a kernel without the set, or a filter that hides it. /proc tells which.
+  const ambient = askAmbient(sets) ?? withTasks((tasks) => tasks.readCaller().state.ambient);
+  return { ...sets, ambient, bounding: readBounding(), noNewPrivs };
 }
 
 export function readState(): LinuxState {

@@ -5,35 +5,36 @@ import { slot } from "../../../model/slot.js";
 import { type IdKind, type IdSets, type Ids, includesId, UNKNOWN_ID } from "../../../model/state.js";
 import { readProcFile } from "./files.js";
 
-type Range = readonly [first: number, count: number];
+type IdMap = readonly { readonly first: number; readonly count: number }[] | "full";
 
 const ID_COUNT = 0xffffffff;
 const DEFAULT_OVERFLOW_ID = 65534;
 
 // A namespace's settings are written once, and a process with threads can't enter another.
-const maps: { [kind in IdKind]?: readonly Range[] | "full" } = {};
+const maps: { [kind in IdKind]?: IdMap } = {};
 const overflowIds: { [kind in IdKind]?: number } = {};
 let setgroups: string | undefined;
 
 // Nothing can set an unmapped ID. So once a transition has ended without one, none can come back.
 const known = slot("known IDs", () => ({ uid: false, gid: false, groups: false }));
 
-function mapOf(kind: IdKind): readonly Range[] | "full" {
+function parseMap(text: string): IdMap {
+  const lines = text.split("\n").filter(Boolean);
+  const ranges = lines.map((line) => {
+    const [first = 0, _outside, count = 0] = line.trim().split(/ +/).map(Number);
+    return { first, count };
+  });
+  return ranges.reduce((total, { count }) => total + count, 0) === ID_COUNT ? "full" : ranges;
+}
+
+function mapOf(kind: IdKind): IdMap {
   if (maps[kind]) return maps[kind];
   const text = readProcFile(`/proc/self/${kind}_map`);
-  // The map may yet be written.
-  if (text === "") return [];
-  // Without the file there are no user namespaces.
-  if (text === undefined) return "full";
-  const ranges: Range[] = [];
-  let total = 0;
-  for (const line of text.trim().split("\n")) {
-    const [first = 0, , count = 0] = line.split(" ").filter(Boolean).map(Number);
-    ranges.push([first, count]);
-    total += count;
-  }
-  maps[kind] = total === ID_COUNT ? "full" : ranges;
-  return maps[kind];
+  // An empty map may yet be written.
+  if (text) maps[kind] = parseMap(text);
+  // Without the file there are no user namespaces, unless /proc is yet to be mounted.
+  else if (text === undefined && readProcFile("/proc/self/stat")) maps[kind] = "full";
+  return maps[kind] ?? (text === undefined ? "full" : []);
 }
 
 function readOverflowId(kind: IdKind): number {
@@ -52,8 +53,17 @@ export function overflowId(kind: IdKind): number {
 }
 
 export function isSetgroupsDenied(): boolean {
-  setgroups ??= readProcFile("/proc/self/setgroups");
+  setgroups ??= readProcFile("/proc/self/setgroups") ?? (maps.gid && "");
   return setgroups === "deny\n";
+}
+
+/** Reads all that this file would read on first use. After a chroot, those paths lead into the jail. */
+export function readAhead(): void {
+  for (const kind of ["uid", "gid"] as const) {
+    mapOf(kind);
+    overflowId(kind);
+  }
+  isSetgroupsDenied();
 }
 
 /** The first of `ids` that the namespace doesn't map. */
@@ -61,7 +71,7 @@ export function findUnmapped(kind: IdKind, ids: readonly number[]): number | und
   const map = mapOf(kind);
   if (map === "full") return undefined;
   return ids.find(
-    (id) => id !== UNKNOWN_ID && !map.some(([first, count]) => id >= first && id < first + count),
+    (id) => id !== UNKNOWN_ID && !map.some(({ first, count }) => id >= first && id < first + count),
   );
 }
 

@@ -88,3 +88,11 @@ export function parseStatus(status: string): State {
 export function showsField({ status }: Thread, name: "CapAmb" | "NoNewPrivs"): boolean {
   return optionalField(section(status, "CapInh", "NoNewPrivs"), name) !== undefined;
 }
+
+/** In /proc/PID/stat, counted from the name. */
+const START_TIME_FIELD = 20;
+
+/** When a thread started, in clock ticks, from the text of its `stat` file. */
+export function parseStartTime(stat: string): number {
+  return Number(stat.slice(stat.lastIndexOf(")")).split(" ")[START_TIME_FIELD]);
+}

@@ -1,12 +1,30 @@
-// Lists and reads the process's threads in /proc/self/task.
+// The thread list: lists and reads the process's threads in /proc/self/task, while they start and end.
+//
+// A listing alone proves little. The kernel can skip a thread while another ends, and can give an ended thread's
+// number to a new one. So this file relies on three things:
+// 1. The folder's link count tells how many threads there are at one instant.
+// 2. A number and a mark identify a thread. The mark is the inode number of its folder, and no later thread gets the
+//    same. It also changes when the kernel drops its cache, so a new mark means only "look again".
+// 3. Linux lists threads in the order in which they started.
+//
+// A list is *whole* if each thread in it was there both before and after a count that equals its length. At the
+// instant of that count there was no other thread, so every later one inherits its credentials from these.
+//
+// gVisor has neither lasting inode numbers nor that order. There the mark is the thread's start time, and the
+// shortcut that rests on the order isn't taken.
 
 import { CredentialError, quote, refusal } from "../../../model/errors.js";
-import { cString, ENOENT, ESRCH, errno } from "../../libc/library.js";
+import { checked, cString, ENOENT, ESRCH, errno } from "../../libc/library.js";
+import { DirectoryReader } from "../abi/dirent.js";
+import { fstat, statAt } from "../abi/stat.js";
 import { monotonicMs } from "../clock.js";
-import { AT_FDCWD, O_CLOEXEC, STAT_NLINK } from "../constants.js";
+import { AT_FDCWD, O_CLOEXEC } from "../constants.js";
 import { libc, ownTid, pid, syscall, trySyscall } from "../libc.js";
 import { readProcFile } from "./files.js";
-import { nameOf, noProc, parseStatus, type Thread } from "./status.js";
+import { nameOf, noProc, parseStartTime, parseStatus, type Thread } from "./status.js";
+
+/** A listed thread. Whatever remembers a thread remembers its `key`, which joins the other two. */
+export type Task = { readonly tid: number; readonly mark: number; readonly key: string };
 
 /** How long a thread may take to answer, or to end. */
 export const TIMEOUT_MS = 2000;
@@ -18,18 +36,22 @@ export const FOREIGN_ADVICE =
   "If it is an emulator's or io_uring's thread, dropPrivileges can pass it over with allowForeignThreads.";
 
 const TASK_FOLDER = cString("/proc/self/task");
-const entries = new Uint8Array(8192);
-const stat = new Uint32Array(36);
-/** A list that was seen to hold every thread at some instant. */
-let wholeList: readonly number[] = [];
+/** "." and "..", which come first in the folder, and add to its link count. */
+const DOT_ENTRIES = 2;
+const PROBE_TRIES = 3;
 
-function isAlive(tid: number): boolean {
-  return trySyscall("tgkill", pid(), tid) === 0;
+let reader: DirectoryReader | undefined;
+let hasLastingInodes: boolean | undefined;
+/** The last list that was seen to be whole. */
+let wholeList: readonly Task[] = [];
+
+/** Whether no thread has that number. A call that a filter refuses doesn't show that. */
+export function hasEnded(tid: number): boolean {
+  return trySyscall("tgkill", pid(), tid) === -1 && errno() === ESRCH;
 }
 
-/** Not the opposite of `isAlive`: a call that a filter refuses shows neither. */
-export function hasEnded(tid: number): boolean {
-  return !isAlive(tid) && errno() === ESRCH;
+function toTask(tid: number, mark: number): Task {
+  return { tid, mark, key: `${tid}:${mark}` };
 }
 
 export function unsettledThreads(): CredentialError {
@@ -61,39 +83,73 @@ export class Tasks {
 
   /** How many threads there are at this instant. */
   count(): number {
-    stat[STAT_NLINK] = 0;
-    syscall("fstat", this.fd, stat);
-    const count = (stat[STAT_NLINK] as number) - 2;
+    const count = fstat(this.fd).links - DOT_ENTRIES;
     // With a count of none, an empty list would pass every check.
     if (count < 1) throw noProc("/proc doesn't count them");
     return count;
   }
 
-  /** Newest first. The kernel can skip a thread while another ends, so check the list against a `count`. */
-  list(count = this.count()): readonly number[] {
-    // A new thread joins the end of the folder. So if the last of a whole list is still last, and at the same
-    // place, then all before it are still there too. That takes the same time for any number of threads.
-    if (wholeList.length === count && this.#readFrom(count - 1)[0] === wholeList[0]) return wholeList;
-    const tids = [...new Set(this.#readFrom(0))].reverse();
-    wholeList = tids.length === this.count() && tids.every(isAlive) ? tids : [];
-    return tids;
+  /** Newest first. It gives the same array again for as long as that is whole. Check any other against `count`. */
+  list(count = this.count()): readonly Task[] {
+    if (wholeList.length === count && this.#isStillLast(wholeList)) return wholeList;
+    const tasks = this.#listAll();
+    wholeList = tasks.length === this.count() && tasks.every((task) => this.isStill(task)) ? tasks : [];
+    return tasks;
   }
 
-  #readFrom(index: number): number[] {
-    const tids: number[] = [];
-    // "." and ".." come first.
-    syscall("lseek", this.fd, index && index + 2);
-    for (;;) {
-      const length = syscall("getdents64", this.fd, entries, entries.length);
-      // In a linux_dirent64, the length is at byte 16 and the name at byte 19.
-      for (let entry = 0; entry < length; entry += entries[entry + 16] as number) {
-        let tid = 0;
-        for (let at = entry + 19; entries[at]; at++) tid = tid * 10 + (entries[at] as number) - 48;
-        // The two dot entries come out negative.
-        if (tid > 0) tids.push(tid);
-      }
-      if (length === 0 || index > 0) return tids;
+  /** Whether the thread with that number is certain to be the one that was listed. */
+  isStill({ tid, mark }: Task): boolean {
+    return mark === (hasLastingInodes ? this.#readInode(tid) : this.#readStartTime(tid));
+  }
+
+  // If the newest of a list is still at its place, then all before it are still there too. That takes the same
+  // time for any number of threads.
+  #isStillLast(tasks: readonly Task[]): boolean {
+    return hasLastingInodes === true && this.#readEntryAt(tasks.length - 1)?.key === tasks[0]?.key;
+  }
+
+  #listAll(): Task[] {
+    const byNumber = new Map<number, Task>();
+    for (let entries = this.#readEntries(0); entries.length > 0; entries = this.#readEntries())
+      for (const task of entries) byNumber.set(task.tid, task);
+    const tasks = [...byNumber.values()].reverse();
+    hasLastingInodes ??= this.#probeInodes();
+    if (hasLastingInodes) return tasks;
+    return tasks.map(({ tid }) => toTask(tid, this.#readStartTime(tid) ?? Number.NaN));
+  }
+
+  // More than one try, in case the cache is dropped just then.
+  #probeInodes(): boolean {
+    for (let tries = 0; tries < PROBE_TRIES; tries++) {
+      const first = this.#readEntryAt(0);
+      if (first && first.mark === this.#readInode(first.tid)) return true;
     }
+    return false;
+  }
+
+  #readEntryAt(index: number): Task | undefined {
+    return this.#readEntries(index)[0];
+  }
+
+  /** One batch, from the thread at `index` on, or else from where the last batch ended. */
+  #readEntries(index?: number): Task[] {
+    if (index !== undefined) syscall("lseek", this.fd, index + DOT_ENTRIES);
+    reader ??= new DirectoryReader();
+    checked("getdents64", reader.readBatch(this.fd));
+    const tasks: Task[] = [];
+    while (reader.next()) tasks.push(toTask(Number(reader.name), reader.inodeLow));
+    return tasks;
+  }
+
+  #readInode(tid: number): number | undefined {
+    const stat = statAt(this.fd, `${tid}`);
+    if (!stat && errno() !== ENOENT && errno() !== ESRCH) throw refusal("newfstatat", errno());
+    return stat?.inodeLow;
+  }
+
+  #readStartTime(tid: number): number | undefined {
+    const stat = readProcFile(`${tid}/stat`, this.fd, true);
+    return stat === undefined ? undefined : parseStartTime(stat);
   }
 
   /** Undefined once the thread has ended. */
@@ -113,21 +169,21 @@ export class Tasks {
     return thread;
   }
 
-  /**
-   * Reads every thread. Each was listed before the count and read after it, so if their number is the
-   * count, there was an instant with no others, and every later thread descends from one of these.
-   */
-  snapshot(): Thread[] {
-    for (let deadline: number | undefined; ; ) {
-      // A list from earlier is as good as a new one, as the count and the reads below would show it to be stale.
-      const tids = wholeList.length > 0 ? wholeList : this.list();
+  /** Reads every thread of a whole list, newest first, and gives what `look` makes of each. */
+  snapshot<T>(look: (thread: Thread, task: Task) => T): T[] {
+    let deadline: number | undefined;
+    for (;;) {
+      // A list from earlier is as good as a new one, as the count and the marks would show it to be stale.
+      const tasks = wholeList.length > 0 ? wholeList : this.list();
       const count = this.count();
-      const threads: Thread[] = [];
-      for (const tid of tids) {
-        const thread = this.read(tid);
-        if (thread) threads.push(thread);
+      const seen: T[] = [];
+      for (const task of tasks) {
+        const thread = this.read(task.tid);
+        if (!thread) continue;
+        const result = look(thread, task);
+        if (this.isStill(task)) seen.push(result);
       }
-      if (threads.length === count) return threads;
+      if (seen.length === count) return seen;
       wholeList = [];
       deadline ??= monotonicMs() + TIMEOUT_MS;
       if (monotonicMs() > deadline) throw unsettledThreads();

@@ -16,8 +16,8 @@ import {
 } from "../constants.js";
 import { checkThreads } from "../proc/check.js";
 import { hasFeature } from "../proc/features.js";
-import { findForeign } from "../proc/foreign.js";
-import { readAmbient, readSecurebits, shareCapabilities } from "../proc/getters.js";
+import { type Foreign, findForeign } from "../proc/foreign.js";
+import { askAmbient, readSecurebits, shareCapabilities } from "../proc/getters.js";
 import { asShown, markUnknown } from "../proc/namespace.js";
 import { showsField } from "../proc/status.js";
 import type { Tasks } from "../proc/tasks.js";
@@ -31,7 +31,7 @@ import { canLoadHandler, loadHandler } from "./handler.js";
 export class AllThreads implements Threads {
   readonly #tasks: Tasks;
   readonly #isScope: boolean;
-  readonly #foreign: ReturnType<typeof findForeign> | undefined;
+  readonly #foreign: Foreign | undefined;
   readonly #broadcast: Broadcast;
   #useLibc = true;
   /** Whether the threads were seen to agree, and only libc has changed them since. */
@@ -44,7 +44,7 @@ export class AllThreads implements Threads {
     this.#tasks = tasks;
     this.#isScope = scope !== undefined;
     this.#foreign = allowForeignThreads ? findForeign(tasks) : undefined;
-    this.#broadcast = new Broadcast(tasks, this.#foreign?.tids ?? []);
+    this.#broadcast = new Broadcast(tasks, this.#foreign?.keys ?? []);
   }
 
   read(): LinuxState {
@@ -52,7 +52,7 @@ export class AllThreads implements Threads {
     const caller = this.#tasks.readCaller();
     this.#shows = { ambient: showsField(caller, "CapAmb"), noNewPrivs: showsField(caller, "NoNewPrivs") };
     // A hidden no_new_privs stays false, so that the call is made wherever it is wanted.
-    const ambient = this.#shows.ambient ? caller.state.ambient : readAmbient(caller.state);
+    const ambient = this.#shows.ambient ? caller.state.ambient : (askAmbient(caller.state) ?? 0n);
     return markUnknown({ ...caller.state, ambient, securebits: readSecurebits() });
   }
 
@@ -120,8 +120,8 @@ export class AllThreads implements Threads {
   }
 
   #check(problem: (state: State) => string | undefined): void {
-    checkThreads(this.#tasks, (thread) =>
-      this.#foreign?.includes(thread) ? undefined : problem(thread.state),
+    checkThreads(this.#tasks, (thread, task) =>
+      this.#foreign?.includes(thread, task) ? undefined : problem(thread.state),
     );
   }
 

@@ -3,10 +3,10 @@
 import { mismatch, refusal } from "../../../model/errors.js";
 import { difference } from "../../../model/state.js";
 import { syscall } from "../libc.js";
-import type { Tasks } from "../proc/tasks.js";
+import type { Task, Tasks } from "../proc/tasks.js";
 import type { LinuxCall, RawCall } from "../rules/calls.js";
 import { runOnCaller } from "./calling-thread.js";
-import { onOtherThreads } from "./every-thread.js";
+import { type Answer, onOtherThreads } from "./every-thread.js";
 import { loadHandler } from "./handler.js";
 
 export type Question = [option: number, a?: number, b?: number];
@@ -14,12 +14,13 @@ export type Question = [option: number, a?: number, b?: number];
 export class Broadcast {
   readonly #tasks: Tasks;
   /** Not signalled: foreign threads, and those that never answered, so that a rollback doesn't wait for them. */
-  readonly #skip: Set<number>;
+  readonly #skip: Set<string>;
   #pending: RawCall[] = [];
   #isFirstRound = true;
+  /** By number, since a doubt about a thread must not excuse it. */
   #mustSucceed: readonly number[] = [];
 
-  constructor(tasks: Tasks, skip: Iterable<number>) {
+  constructor(tasks: Tasks, skip: Iterable<string>) {
     this.#tasks = tasks;
     this.#skip = new Set(skip);
   }
@@ -32,7 +33,7 @@ export class Broadcast {
 
   /** For unknown IDs, which read the same before and after: only a call's success shows that they are gone. */
   requireSuccess(): void {
-    this.#mustSucceed = this.#tasks.list();
+    this.#mustSucceed = this.#tasks.list().map(({ tid }) => tid);
   }
 
   run(call: LinuxCall): void {
@@ -44,14 +45,15 @@ export class Broadcast {
     if (this.#pending.length === 0) return;
     const tasks = this.#tasks;
     // A thread that misses the first round is still as it was. One that misses a later round is not.
-    const onSilent = this.#isFirstRound ? (tid: number) => this.#skip.add(tid) : undefined;
+    const onSilent = this.#isFirstRound ? ({ key }: Task) => this.#skip.add(key) : undefined;
     this.#isFirstRound = false;
-    for (const [tid, { result, syscall: name }] of onOtherThreads(
+    for (const { task, result, syscall: name } of onOtherThreads(
       tasks,
       this.#pending.splice(0),
-      this.#skip,
+      ({ key }) => this.#skip.has(key),
       onSilent,
     )) {
+      const { tid } = task;
       // A thread that began with the new identity is refused too, and that does no harm.
       const thread = result < 0 && tasks.read(tid);
       if (thread && (this.#mustSucceed.includes(tid) || difference(thread.state, tasks.readCaller().state))) {
@@ -60,20 +62,20 @@ export class Broadcast {
     }
   }
 
-  /** Each thread's answer to a prctl that reads what /proc doesn't show, the calling thread's included. */
-  ask(...question: Question): Map<number, number> {
-    const answers = new Map([[this.#tasks.caller, syscall("prctl", ...question)]]);
-    for (const [tid, { result }] of onOtherThreads(this.#tasks, [["prctl", ...question]], this.#skip)) {
-      if (result < 0) throw refusal("prctl", -result, `failed on ${this.#tasks.describe(tid)}`);
-      answers.set(tid, result);
-    }
+  /** The other threads' answers to a prctl that reads what /proc doesn't show. */
+  ask(...question: Question): Answer[] {
+    const answers = onOtherThreads(this.#tasks, [["prctl", ...question]], ({ key }) => this.#skip.has(key));
+    for (const { task, result } of answers)
+      if (result < 0) throw refusal("prctl", -result, `failed on ${this.#tasks.describe(task.tid)}`);
     return answers;
   }
 
   expect(what: string, wanted: number, ...question: Question): void {
-    for (const [tid, answer] of this.ask(...question)) {
+    const check = (tid: number, answer: number): void => {
       if (answer !== wanted)
         throw mismatch(this.#tasks.describe(tid), `${what} ${answer} instead of ${wanted}`);
-    }
+    };
+    check(this.#tasks.caller, syscall("prctl", ...question));
+    for (const { task, result } of this.ask(...question)) check(task.tid, result);
   }
 }

@@ -11,6 +11,7 @@ import {
   FOREIGN_ADVICE,
   hasEnded,
   SLOW_THREAD_MS,
+  type Task,
   type Tasks,
   TIMEOUT_MS,
   unsettledThreads,
@@ -19,7 +20,9 @@ import type { RawCall } from "../rules/calls.js";
 import { loadHandler } from "./handler.js";
 
 /** `result` is minus the errno of the first call that failed, or else the last call's value. */
-export type Answer = { readonly result: number; readonly syscall: string };
+type Reply = { readonly result: number; readonly syscall: string };
+
+export type Answer = Reply & { readonly task: Task };
 
 // `struct round`, in 64-bit words: a header, then a slot for each thread. The calls go after those.
 const HEADER = 5;
@@ -62,7 +65,7 @@ function ask(
   tids: readonly number[],
   calls: readonly RawCall[],
   linger: number,
-): (Answer | undefined)[] {
+): (Reply | undefined)[] {
   const round = pack(tids, calls, linger);
   const read = (slot: number, field: number): number => Number(round[HEADER + SLOT * slot + field]);
   loadHandler().offer(round);
@@ -104,34 +107,41 @@ function ask(
 export function onOtherThreads(
   tasks: Tasks,
   calls: readonly RawCall[],
-  skip: ReadonlySet<number>,
-  onSilent?: (tid: number) => void,
-): Map<number, Answer> {
-  const answers = new Map<number, Answer>();
+  skip: (task: Task) => boolean,
+  onSilent?: (task: Task) => void,
+): Answer[] {
+  const answers = new Map<string, Answer>();
   let deadline = Number.POSITIVE_INFINITY;
   checked("rt_sigaction", loadHandler().install());
   try {
     for (let pass = 0; ; pass++) {
       // Counted first: if the list then holds that many, all seen to earlier, there was no other thread.
       const count = tasks.count();
-      const tids = tasks.list(count);
-      const due = tids.filter((tid) => tid !== tasks.caller && !skip.has(tid) && !answers.has(tid));
-      if (due.length === 0 && tids.length === count) return answers;
+      const listed = tasks.list(count);
+      const due = listed.filter((task) => task.tid !== tasks.caller && !answers.has(task.key) && !skip(task));
+      if (due.length === 0 && listed.length === count) return [...answers.values()];
       const asked = pass && monotonicMs();
       if (pass === 1) deadline = asked + TIMEOUT_MS;
       if (asked > deadline) throw unsettledThreads();
       // New threads wait in the handler for a moment, or they might start successors for ever.
-      for (const [slot, answer] of ask(tasks, due, calls, pass ? LINGER_NS : 0).entries()) {
-        if (answer) answers.set(due[slot] as number, answer);
+      const replies = ask(
+        tasks,
+        due.map(({ tid }) => tid),
+        calls,
+        pass ? LINGER_NS : 0,
+      );
+      for (const [slot, task] of due.entries()) {
+        const reply = replies[slot];
+        if (reply) answers.set(task.key, { ...reply, task });
       }
       // The wait for a slow thread is no sign that threads keep starting.
       const waited = pass && monotonicMs() - asked;
       if (waited > TIMEOUT_MS / 4) deadline += waited;
-      const silent = due.filter((tid) => !answers.has(tid) && !hasEnded(tid));
+      const silent = due.filter((task) => !answers.has(task.key) && tasks.isStill(task));
       if (silent[0] === undefined) continue;
       if (onSilent) silent.forEach(onSilent);
       const message =
-        `${tasks.describe(silent[0])} did not answer. It blocks the signal that libc reserves, ` +
+        `${tasks.describe(silent[0].tid)} did not answer. It blocks the signal that libc reserves, ` +
         `or has been stuck in the kernel for ${SLOW_THREAD_MS / 1000} s. ${FOREIGN_ADVICE}`;
       throw new CredentialError("ERR_VERIFICATION_FAILED", message);
     }

@@ -2,43 +2,56 @@
 
 import { bitsOf } from "../../../model/capabilities.js";
 import { unsupported } from "../../../model/errors.js";
+import type { State } from "../../../model/state.js";
 import type { ThreadState } from "../../system.js";
 import { PR_CAP_AMBIENT, PR_CAP_AMBIENT_IS_SET, PR_GET_NO_NEW_PRIVS } from "../constants.js";
+import { syscall } from "../libc.js";
 import { hasFeature } from "../proc/features.js";
-import { nameOf, showsField, type Thread } from "../proc/status.js";
+import { nameOf, showsField } from "../proc/status.js";
 import { type Tasks, withTasks } from "../proc/tasks.js";
 import { Broadcast, type Question } from "./broadcast.js";
 
+type Seen = ThreadState & { readonly key: string };
+
+/** Adds each thread's answer to its state. A thread with no answer has ended since, and is left out. */
+function withAnswers(
+  tasks: Tasks,
+  threads: readonly Seen[],
+  question: Question,
+  add: (state: State, answer: number) => State,
+): Seen[] {
+  if (!Bun.isMainThread)
+    throw unsupported("On this kernel each thread has to be asked, which only the main thread can do.");
+  const answers = new Map(
+    new Broadcast(tasks, []).ask(...question).map(({ task, result }) => [task.key, result]),
+  );
+  return threads.flatMap((thread) => {
+    const answer = thread.tid === tasks.caller ? syscall("prctl", ...question) : answers.get(thread.key);
+    return answer === undefined ? [] : { ...thread, state: add(thread.state, answer) };
+  });
+}
+
 function readAll(tasks: Tasks): ThreadState[] {
   const caller = tasks.readCaller();
-  const ask = (...question: Question): Map<number, number> => {
-    if (Bun.isMainThread) return new Broadcast(tasks, []).ask(...question);
-    throw unsupported("On this kernel each thread has to be asked, which only the main thread can do.");
-  };
-  const threads = tasks.snapshot();
-  const noNewPrivs = showsField(caller, "NoNewPrivs") ? undefined : ask(PR_GET_NO_NEW_PRIVS);
-  const hidesAmbient = !showsField(caller, "CapAmb") && hasFeature("ambient capabilities");
-  const candidates = hidesAmbient
-    ? threads.reduce((mask, { state }) => mask | (state.permitted & state.inheritable), 0n)
-    : 0n;
-  const ambient = bitsOf(candidates).map(
-    (bit) => [BigInt(bit), ask(PR_CAP_AMBIENT, PR_CAP_AMBIENT_IS_SET, bit)] as const,
+  let threads = tasks.snapshot(
+    (thread, { tid, key }): Seen => ({ tid, key, name: nameOf(thread), state: thread.state }),
   );
+  if (!showsField(caller, "NoNewPrivs"))
+    threads = withAnswers(tasks, threads, [PR_GET_NO_NEW_PRIVS], (state, isOn) => ({
+      ...state,
+      noNewPrivs: isOn === 1,
+    }));
+  if (showsField(caller, "CapAmb") || !hasFeature("ambient capabilities")) return threads;
 
-  // A thread with no answer has ended since.
-  const answered = ({ tid }: Thread): boolean =>
-    [noNewPrivs, ...ambient.map(([, answers]) => answers)].every((answers) => answers?.has(tid) ?? true);
-  return threads.filter(answered).map((thread) => {
-    const { tid, state } = thread;
-    const asked = {
-      noNewPrivs: state.noNewPrivs || noNewPrivs?.get(tid) === 1,
-      ambient: ambient.reduce(
-        (mask, [bit, answers]) => mask | (BigInt(answers.get(tid) ?? 0) << bit),
-        state.ambient,
-      ),
-    };
-    return { tid, name: nameOf(thread), state: { ...state, ...asked } };
-  });
+  // Only a capability that is both permitted and inheritable can be ambient.
+  const candidates = threads.reduce((mask, { state }) => mask | (state.permitted & state.inheritable), 0n);
+  for (const bit of bitsOf(candidates)) {
+    threads = withAnswers(tasks, threads, [PR_CAP_AMBIENT, PR_CAP_AMBIENT_IS_SET, bit], (state, isSet) => ({
+      ...state,
+      ambient: state.ambient | (BigInt(isSet) << BigInt(bit)),
+    }));
+  }
+  return threads;
 }
 
 /** Oldest first. */

@@ -3,16 +3,16 @@
 import { difference } from "../../../model/state.js";
 import { checkThreads } from "../proc/check.js";
 import { markUnknown } from "../proc/namespace.js";
-import { Tasks } from "../proc/tasks.js";
+import { type Task, Tasks } from "../proc/tasks.js";
 import { capset, setFsId, setGroups } from "../rules/calls.js";
 import { onOtherThreads } from "./every-thread.js";
 import { readFlags, writeFlags } from "./flags.js";
 import { loadHandler } from "./handler.js";
 
-function restoreNewThreads(tasks: Tasks, old: readonly number[]): void {
+function restoreNewThreads(tasks: Tasks, old: readonly Task[]): void {
   const count = tasks.count();
   if (tasks.list(count) === old && old.length === count) return;
-  const skip = new Set(old);
+  const oldKeys = new Set(old.map(({ key }) => key));
   const wanted = tasks.readCaller().state;
   const flags = readFlags();
   // These lead back from wherever the caller stood when a thread began.
@@ -25,12 +25,18 @@ function restoreNewThreads(tasks: Tasks, old: readonly number[]): void {
     setFsId("uid", uid.fs),
     capset(wanted),
   ];
+  // An old thread can get a new mark, and may be one that takes no signal. So one that is right already is left alone.
+  const needsNothing = ({ tid, key }: Task): boolean => {
+    if (oldKeys.has(key)) return true;
+    const thread = tasks.read(tid);
+    return thread !== undefined && !difference(thread.state, wanted);
+  };
   onOtherThreads(
     tasks,
     calls.flatMap(({ raw }) => (raw ? [raw] : [])),
-    skip,
+    needsNothing,
   );
-  checkThreads(tasks, ({ tid, state }) => (skip.has(tid) ? undefined : difference(state, wanted)));
+  checkThreads(tasks, ({ state }, { key }) => (oldKeys.has(key) ? undefined : difference(state, wanted)));
   writeFlags(flags);
 }
 
