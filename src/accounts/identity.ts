@@ -1,7 +1,7 @@
 // Turns a user such as "app:web" into an Identity.
 import type { Identity, Resolved } from "../model/accounts.js";
 import { checkKeys, invalid, quote, unsupported } from "../model/errors.js";
-import { ascending, UNKNOWN_ID } from "../model/state.js";
+import { ascending } from "../model/state.js";
 import { system } from "../system/index.js";
 import { checkId, parseKey, requireUser, resolveGid } from "./lookup.js";
 
@@ -61,16 +61,15 @@ function inheritedGroups(): number[] {
   const { accounts } = system();
   const root = accounts.findUser(0);
   const roots = new Set([0, ...(root ? accounts.findMemberships(root) : [])]);
-  return system()
-    .readIds()
-    .groups.filter((gid) => !roots.has(gid));
+  const { shown } = system().readGroups();
+  return shown.filter((gid) => !roots.has(gid));
 }
 
 function withAdded(groups: readonly number[], { addGroups, groups: base }: GroupOptions): readonly number[] {
   if (addGroups === undefined) return groups;
   if (addGroups !== "inherited" && !Array.isArray(addGroups))
     throw invalid("addGroups", addGroups, 'Pass an array, or "inherited".');
-  if ((addGroups === "inherited" || base === "keep") && hasUnknownGroup()) {
+  if ((addGroups === "inherited" || base === "keep") && system().readGroups().hasUnknown) {
     throw unsupported(
       `Cannot add groups: the process has one that its user namespace may not map, and a new list would lose it. Pass groups: "keep" alone.`,
     );
@@ -78,49 +77,76 @@ function withAdded(groups: readonly number[], { addGroups, groups: base }: Group
   return resolveGroups([...groups, ...(addGroups === "inherited" ? inheritedGroups() : addGroups)]);
 }
 
-function hasUnknownGroup(): boolean {
-  return system().readState().groups.includes(UNKNOWN_ID);
+/** The group that the option names, or the `suffix` of a user such as "app:web". */
+function namedGroup(
+  user: unknown,
+  suffix: string | undefined,
+  option: Group | undefined,
+): number | undefined {
+  const byOption = option === undefined ? undefined : resolveGid(option);
+  if (suffix === undefined) return byOption;
+  const gid = resolveGid(suffix);
+  if (byOption === undefined || byOption === gid) return gid;
+  throw invalid("group", option, `${quote(user)} names another. Name one.`);
+}
+
+/** A user before the options about supplementary groups. `ownGroups` is called only if they are needed. */
+type Base = Pick<Resolved, "uid" | "gid" | "account"> & { ownGroups(): readonly number[] };
+
+const checkGids = (gids: unknown): number[] => resolveGroups(gids, (gid) => checkId("gid", gid));
+
+function fromIdentity(identity: Identity, group: Group | undefined): Base {
+  const uid = checkId("uid", identity.uid);
+  if (group === undefined)
+    return {
+      uid,
+      gid: checkId("gid", identity.gid),
+      account: undefined,
+      ownGroups: () => checkGids(identity.groups),
+    };
+  const gid = resolveGid(group);
+  return { uid, gid, account: undefined, ownGroups: () => [gid] };
+}
+
+function fromName(user: User, group: Group | undefined): Base {
+  const [key, suffix] = splitUser(user);
+  const gid = namedGroup(user, suffix, group);
+  // Two numbers need no account.
+  if (typeof key === "number" && gid !== undefined)
+    return { uid: key, gid, account: undefined, ownGroups: () => [gid] };
+  const account = requireUser(key);
+  return {
+    uid: checkId("uid", account.uid),
+    gid: gid ?? checkId("gid", account.gid),
+    account,
+    ownGroups: () => (gid === undefined ? checkGids(system().accounts.findMemberships(account)) : [gid]),
+  };
+}
+
+function labelOf({ uid, account }: Base): string {
+  if (!account) return `uid ${uid}`;
+  return `${/^[\w.-]+$/.test(account.name) ? account.name : quote(account.name)} (uid ${uid})`;
 }
 
 export function resolve(user: User | Identity, options: GroupOptions, allowed = GROUP_OPTIONS): Resolved {
   system();
   checkKeys("option", options, allowed);
-  const identity = isIdentity(user) ? user : undefined;
-  const known =
-    identity &&
-    options.group === undefined &&
-    options.groups === undefined &&
-    options.addGroups === undefined &&
-    checked.get(identity);
+  const { group, groups, addGroups } = options;
+  const hasNoOptions = group === undefined && groups === undefined && addGroups === undefined;
+  const known = hasNoOptions && isIdentity(user) && checked.get(user);
   if (known) return known;
-  const [key, suffix] = identity ? [checkId("uid", identity.uid)] : splitUser(user);
 
-  let named = options.group === undefined ? undefined : resolveGid(options.group);
-  if (suffix !== undefined) {
-    const gid = resolveGid(suffix);
-    if ((named ?? gid) !== gid)
-      throw invalid("group", options.group, `${quote(user)} names another. Name one.`);
-    named = gid;
-  }
-
-  const account =
-    typeof key === "string" || (!identity && named === undefined) ? requireUser(key) : undefined;
-  const uid = checkId("uid", account ? account.uid : key);
-  const gid = checkId("gid", named ?? (identity ?? account)?.gid);
-
-  let groups: readonly number[];
-  if (options.groups === "keep") groups = system().readIds().groups;
-  else if (options.groups !== undefined) groups = resolveGroups(options.groups);
-  else if (named !== undefined) groups = [named];
-  else
-    groups = resolveGroups(account ? system().accounts.findMemberships(account) : identity?.groups, (id) =>
-      checkId("gid", id),
-    );
-
-  const name = account && (/^[\w.-]+$/.test(account.name) ? account.name : quote(account.name));
-  const label = name ? `${name} (uid ${uid})` : `uid ${uid}`;
-  const keepsUnknownGroup = options.groups === "keep" && hasUnknownGroup();
-  return { uid, gid, groups: withAdded(groups, options), account, label, keepsUnknownGroup };
+  const base = isIdentity(user) ? fromIdentity(user, group) : fromName(user, group);
+  const kept = groups === "keep" ? system().readGroups() : undefined;
+  const list = kept?.shown ?? (groups === undefined ? base.ownGroups() : resolveGroups(groups));
+  return {
+    uid: base.uid,
+    gid: base.gid,
+    groups: withAdded(list, options),
+    account: base.account,
+    label: labelOf(base),
+    keepsUnknownGroup: kept?.hasUnknown ?? false,
+  };
 }
 
 /** Does the lookups for a user once, so that later calls need none. Changes nothing. */

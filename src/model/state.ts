@@ -26,6 +26,10 @@ export type State = IdSets & CapabilitySets;
 /** Stands for an ID that the kernel won't show. It is (uid_t) -1, which the kernel takes as "no change". */
 export const UNKNOWN_ID = 0xffffffff;
 
+/** Values of the flag that allows core dumps, and debuggers of the same user. */
+export const NOT_DUMPABLE = 0;
+export const DUMPABLE = 1;
+
 export function hasUnknownId({ uid, gid, groups }: IdSets): boolean {
   return includesId(uid, UNKNOWN_ID) || includesId(gid, UNKNOWN_ID) || groups.includes(UNKNOWN_ID);
 }

@@ -1,10 +1,19 @@
 // The six operations of Perl's Proc::UID.
+
 import type { Credentials } from "../accounts/credentials.js";
 import { type Group, resolveUid, type User } from "../accounts/identity.js";
 import { resolveGid } from "../accounts/lookup.js";
 import type { Identity } from "../model/accounts.js";
 import { slot } from "../model/slot.js";
-import { allIds, holdsId, type IdKind, type State, sameIds, UNKNOWN_ID } from "../model/state.js";
+import {
+  allIds,
+  holdsId,
+  type IdKind,
+  NOT_DUMPABLE,
+  type State,
+  sameIds,
+  UNKNOWN_ID,
+} from "../model/state.js";
 import { system } from "../system/index.js";
 import { cannotRestoreUnknown } from "../transition/refusals.js";
 import { credentialsAfter, type Outcome, transition } from "../transition/transition.js";
@@ -31,7 +40,7 @@ export function dropUidPerm(user: User | Identity): Credentials {
           action,
           regain: true,
           target: (start) => system().rules.permanentState(start, uid),
-          dumpable: 0,
+          dumpable: NOT_DUMPABLE,
           isPermanent: true,
         },
   );

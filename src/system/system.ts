@@ -11,12 +11,15 @@ export type System = {
   /** Throws ERR_UNSUPPORTED, naming what to use instead, unless the system has `feature`. */
   require(feature: Feature): void;
 
-  /** These five read the calling thread. */
+  /** These six read the calling thread. */
   readResIds(kind: IdKind): Omit<Ids, "fs">;
   readIds(): IdSets;
+  /** `hasUnknown` is whether one of them may stand for a group that can't be named. */
+  readGroups(): { readonly shown: readonly number[]; readonly hasUnknown: boolean };
   readCapabilities(): CapabilitySets;
   readState(): State;
   readPrivilege(): Privilege;
+
   readThreads(): readonly ThreadState[];
   chownTree(request: ChownRequest): ChownOutcome;
 
@@ -131,33 +134,4 @@ export type Session = {
   isIrreversible(): boolean;
   /** `end` is the state that every thread was confirmed to be in, if the transition succeeded. */
   close(end: State | undefined): void;
-};
-
-/** What only the test helpers need of a system. */
-export type TestSupport = {
-  readonly system: System;
-  /** Whether this is the system that the process runs on, whatever `process.platform` says. */
-  isPresent(): boolean;
-  /** Whether the working directory is a volume in a rootless container, so that root's files there are a host user's. */
-  isOnHostUsersVolume(): boolean;
-  isUnnamedPipe(fd: number): boolean;
-  /** Runs `body` while no other child of this process's parent runs its own, where the system allows that. */
-  takeTurn(body: () => void): void;
-  /** Whether `path` only seems to belong to `uid`, the calling thread's own, because its owner isn't mapped. */
-  hidesOwner(path: string, uid: number): boolean;
-  /** The arguments of this process or its parent, where the system shows them. */
-  readArguments(ofParent: boolean): string[];
-  /** A word that is the same for all children of this process's parent. */
-  nameParent(): string;
-
-  /** Tells a fresh copy of the library that every thread was once in `state`, so that its IDs aren't in doubt. */
-  markKnown(state: State): void;
-  /** Whether the state has privilege in effect. */
-  isEffective(state: State): boolean;
-  /** Whether to switch to the checkout's owner, rather than keep the IDs. */
-  shouldSwitchUser(state: State): boolean;
-  /** The state that tests run in: like `asUser`, or without one, `start` with as little privilege as its uid allows. */
-  forTests(start: State, asUser: State | undefined): State;
-  /** Where `forTests` is unsupported for uid 0: a state, reached for good, from which it works. */
-  limitForTests(state: State): State | undefined;
 };

@@ -4,7 +4,7 @@ import { unsupported } from "../model/errors.js";
 import { freeBsdTestSupport } from "./freebsd/test-support.js";
 import { useSystem } from "./index.js";
 import { linuxTestSupport } from "./linux/test-support.js";
-import type { TestSupport } from "./system.js";
+import type { TestSupport } from "./test-seam.js";
 
 function detect(): TestSupport | undefined {
   if (!["x64", "arm64"].includes(process.config.variables.target_arch)) return undefined;

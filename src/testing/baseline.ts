@@ -1,7 +1,8 @@
 // The identity that the preload gives a whole run. It is no scope, so scopes work on top of it.
+
 import type { CredentialError } from "../model/errors.js";
 import { slot } from "../model/slot.js";
-import type { State } from "../model/state.js";
+import { DUMPABLE, type State } from "../model/state.js";
 import { ordinaryMode } from "../operations/inspect.js";
 import { restoreStart, unwind } from "../operations/scopes/stack.js";
 import { system } from "../system/index.js";
@@ -25,6 +26,7 @@ function recallState(): State | undefined {
   return text && JSON.parse(text, (_, value) => (typeof value === "string" ? BigInt(value) : value));
 }
 
+/** The state that the process started in, unless it has dropped something for good since. */
 function firstState(now: State): State {
   const first = recallState();
   return first?.permitted === now.permitted ? first : now;
@@ -38,11 +40,12 @@ function switchTo({ action, identity, target }: Ordinary): Outcome {
       target: (now) => target(firstState(now), false),
       scope: "enter",
       regain: true,
-      dumpable: 1,
+      dumpable: DUMPABLE,
     });
   try {
     return enter();
   } catch (error) {
+    // Where uid 0 can't give up its capabilities for a while, as in gVisor, it gives up the worst of them for good.
     const { limitForTests } = support();
     const mayHelp = (error as CredentialError).code === "ERR_UNSUPPORTED" && !identity?.uid;
     if (!mayHelp || !limitForTests(system().readState())) throw error;
@@ -81,9 +84,10 @@ export function leaveBaseline(): void {
   // After a drop for good there is nothing to go back to.
   if (!baseline || !mayBePrivileged()) return;
   unwind(0);
-  // The variables stay: no hook may ever find root's HOME there.
+  // HOME and its kin are not restored, so that a hook that still runs can't reach into root's home.
   baseline.home.remove();
   run().baseline = ordinaryMode().isOn = undefined;
+  // Bun writes its reports after this. With filesystem IDs they can be the user's, wherever they go.
   try {
     system().require("filesystem IDs");
     restoreStart({ ...baseline, start: forReports(baseline.start, baseline.end) });

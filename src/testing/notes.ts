@@ -30,6 +30,7 @@ export function temporaryFolder(): string {
 // The workers of --parallel come and go, and share nothing but files. So an empty folder marks what has been said.
 function isFirstWorkerTo(name: string): boolean {
   const mark = `${temporaryFolder()}/.bun-privileges-said-${support().nameParent()}-${name}`;
+  // Where no mark can be made, the first worker speaks for all.
   return succeeds(() => mkdirSync(mark)) || (WORKER === "1" && !canAccess(mark, constants.F_OK));
 }
 

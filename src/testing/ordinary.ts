@@ -34,7 +34,7 @@ function owner(needsRealUser: boolean): Resolved | undefined {
   const { uid, gid } = statSync(".");
   if (uid === 0 && !needsRealUser) return undefined;
   const state = system().readState();
-  // Root that was asked for a real user and can't switch is told so by the attempt.
+  // If a real user is needed, root tries even without the capabilities, so that the error names them.
   if (!support().shouldSwitchUser(state) && !(needsRealUser && holdsId(state.uid, 0))) return undefined;
   if (uid !== 0) return resolve(uid, lookupUser(uid) ? {} : { group: gid });
   return resolve(lookupUser("nobody") ? "nobody" : "65534:65534", {});

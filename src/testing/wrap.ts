@@ -1,7 +1,7 @@
 // Runs one test body inside a switch, whether it returns, throws, calls `done` or times out.
 
 import { CredentialError, invalid } from "../model/errors.js";
-import type { State } from "../model/state.js";
+import { DUMPABLE, type State } from "../model/state.js";
 import { ordinaryMode } from "../operations/inspect.js";
 import { endAndThrow, isThenable, runThenEnd } from "../operations/scopes/callback.js";
 import { enterScope, scopes, unwind } from "../operations/scopes/stack.js";
@@ -21,7 +21,8 @@ export type TestScope = {
   setUp(): () => void;
 };
 
-function isSerial(onEnd: () => void): boolean {
+/** Has `onEnd` run when the test ends, and returns false in a concurrent test, where the runner refuses that. */
+function tryOnTestEnd(onEnd: () => void): boolean {
   try {
     // It runs after a timeout too, which `finally` doesn't.
     onTestFinished(onEnd);
@@ -64,7 +65,7 @@ function runScoped(scope: TestScope, body: (args: unknown[]) => unknown, args: u
     };
     runThenEnd(tidy, () => unwind(depth));
   };
-  if (!isSerial(end)) {
+  if (!tryOnTestEnd(end)) {
     if (changesNothing(scope)) return body(args);
     const message =
       `Cannot ${scope.action} in a concurrent test: the identity belongs to the whole process. ` +
@@ -73,7 +74,7 @@ function runScoped(scope: TestScope, body: (args: unknown[]) => unknown, args: u
   }
 
   conditions().allowForeignThreads = true;
-  enterScope(scope.action, Symbol(), scope.target, 1);
+  enterScope(scope.action, Symbol(), scope.target, DUMPABLE);
   isOpen = true;
   ordinaryMode().isOn = scope.isOrdinary;
   const done = args.at(-1);

@@ -69,6 +69,11 @@ row("withFilesystemUser", files, setters, "µs");
 row("Credentials.current()", current, getters, "µs");
 row("its five system calls alone", floor, getters, "µs");
 
+const [plain, keeping] = await microseconds(
+  [{}, { groups: "keep" }].map((options) => () => withFilesystemUser(identity, nothing, options)),
+);
+row('withFilesystemUser with groups: "keep", against without', keeping, plain, "µs");
+
 const withGroups = (length) => {
   const many = resolveIdentity("nobody", { groups: Array.from({ length }, (_, at) => 100_000 + at) });
   // process.setgroups takes only 64.

@@ -15,15 +15,15 @@ const others = readdirSync(stage()).filter((name) => name !== "node_modules" && 
 function automountCase() {
   const example = (name) => [name, read(`docs/examples/container/${name}`)];
   const cwd = folder(Object.fromEntries(["main.ts", "server.ts"].map(example)));
-  const body = `async (p, w) => {
+  const body = `async (library, witness) => {
     const points = ["/top", "/way", "/tree/inside", "/srv/data"];
-    for (const point of points) w.fs.mkdirSync(point, { recursive: true });
+    for (const point of points) witness.fs.mkdirSync(point, { recursive: true });
     Bun.spawn(["setsid", "bun", "${stage("support/automount.ts")}", ...points], { stdio: ["ignore", "ignore", "ignore"] });
-    while (!w.fs.existsSync("ready")) await Bun.sleep(100);
-    const results = ["/top", "/way/file", "/tree"].map((path) => p.chownTree(path, "5:6"));
-    const mounted = w.fs.readFileSync("/proc/mounts", "utf8").match(/(?<=^none )\\S+(?= tmpfs)/gm);
+    while (!witness.fs.existsSync("ready")) await Bun.sleep(100);
+    const results = ["/top", "/way/file", "/tree"].map((path) => library.chownTree(path, "5:6"));
+    const mounted = witness.fs.readFileSync("/proc/mounts", "utf8").match(/(?<=^none )\\S+(?= tmpfs)/gm);
     await import("${cwd}/main.ts");
-    const owners = ["/top/file", "/way/file", "/srv/data/file"].map((path) => w.fs.statSync(path).uid);
+    const owners = ["/top/file", "/way/file", "/srv/data/file"].map((path) => witness.fs.statSync(path).uid);
     return [results, mounted, owners, await (await fetch("http://127.0.0.1:3000")).text()];
   }`;
   return scriptCase("an automount point is mounted and changed, unless it is inside the tree", body, [
@@ -38,12 +38,15 @@ const cases = [
   ...coreCases(),
   scriptCase(
     "withFilesystemUser, with a thread that starts in it",
-    (p, w) => [p.withFilesystemUser("5:6", () => w.native().idle() && w.caller()), w.states()],
+    (library, witness) => [
+      library.withFilesystemUser("5:6", () => witness.native().idle() && witness.caller()),
+      witness.states(),
+    ],
     [{ uid: [0, 0, 0, 5], groups: [6] }, [{ uid: [0, 0, 0, 0], groups: [] }]],
   ),
   scriptCase(
     "a filesystem ID is read without privilege",
-    (p) => [process.arch, p.dropPrivileges("5:6") && `${p.Credentials.current()}`],
+    (library) => [process.arch, library.dropPrivileges("5:6") && `${library.Credentials.current()}`],
     ["arm64", "uid=5 gid=6 groups=6"],
   ),
   automountCase(),

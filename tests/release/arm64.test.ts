@@ -9,12 +9,12 @@ const bun = ["qemu-aarch64-static", "-L", "/usr/aarch64-linux-gnu", `${process.e
 const emulated = (start, body, argument) => run(start, body, argument, { bun });
 
 rootTest("reading and lookups", async () => {
-  const seen = await emulated(starts.accounts(), (p, w) => ({
+  const seen = await emulated(starts.accounts(), (library, witness) => ({
     arch: process.arch,
-    identity: p.resolveIdentity("app"),
-    members: p.lookupGroup("logs").members,
-    ids: [w.flat(p.Credentials.current()), w.caller()],
-    counts: [p.inspectThreads().length, w.threads().length],
+    identity: library.resolveIdentity("app"),
+    members: library.lookupGroup("logs").members,
+    ids: [witness.flat(library.Credentials.current()), witness.caller()],
+    counts: [library.inspectThreads().length, witness.threads().length],
   }));
   const identity = { uid: 2000, gid: 2000, groups: [2000, 2001, 2002] };
   expect(seen).toMatchObject({ arch: "arm64", identity, members: ["other", "app"] });
@@ -23,7 +23,9 @@ rootTest("reading and lookups", async () => {
 });
 
 rootTest("a drop fails, naming the emulator's thread", async () => {
-  const error = await emulated(starts.root, (p, w) => w.attempt(() => p.dropPrivileges("5:5")));
+  const error = await emulated(starts.root, (library, witness) =>
+    witness.attempt(() => library.dropPrivileges("5:5")),
+  );
   expect(error.code).toBe("ERR_VERIFICATION_FAILED");
   expect(error.message).toMatch(/thread \d+ \("qemu.*"\) has uids 0\/0\/0\/0.*allowForeignThreads/);
 });
@@ -45,11 +47,11 @@ for (const [name, start, options, expected] of [
   ],
 ]) {
   rootTest(`with allowForeignThreads, a server drops on every other thread, from ${name}`, async () => {
-    const body = async (p, w, options) => {
+    const body = async (library, witness, options) => {
       const server = Bun.serve({ hostname: "127.0.0.1", port: 80, fetch: () => new Response("up") });
-      await w.worker();
-      p.dropPrivileges("5:5", { ...options, allowForeignThreads: true });
-      return [await (await fetch(server.url)).text(), w.threads().map(({ state }) => state)];
+      await witness.worker();
+      library.dropPrivileges("5:5", { ...options, allowForeignThreads: true });
+      return [await (await fetch(server.url)).text(), witness.threads().map(({ state }) => state)];
     };
     const [answer, threads] = await emulated([...starts.network(), ...start], body, options);
     const dropped = threads.filter(({ uid }) => uid[0] !== 0);
@@ -59,15 +61,15 @@ for (const [name, start, options, expected] of [
 }
 
 rootTest("chroot", async () => {
-  const body = (p, w, chroot) =>
-    p.dropPrivileges("5:5", { chroot, allowForeignThreads: true }) && w.fs.readdirSync(".");
+  const body = (library, witness, chroot) =>
+    library.dropPrivileges("5:5", { chroot, allowForeignThreads: true }) && witness.fs.readdirSync(".");
   expect(await emulated(starts.root, body, folder({ inside: "" }))).toEqual(["inside"]);
 });
 
 rootTest("withFilesystemUser, with a thread that starts in it", async () => {
-  const [inside, after] = await emulated(starts.root, (p, w) => {
-    const native = w.native();
-    return [p.withFilesystemUser("5:6", () => native.idle() && w.caller()), w.states()];
+  const [inside, after] = await emulated(starts.root, (library, witness) => {
+    const native = witness.native();
+    return [library.withFilesystemUser("5:6", () => native.idle() && witness.caller()), witness.states()];
   });
   expect(inside).toMatchObject({ uid: [0, 0, 0, 5], gid: [0, 0, 0, 6], groups: [6] });
   expect(after).toMatchObject([{ uid: [0, 0, 0, 0], groups: [] }]);

@@ -13,15 +13,15 @@ const CALLS =
   "memfd_create,rt_sigaction,rt_tgsigqueueinfo,openat,read,getdents64,fstat,newfstatat,lseek";
 
 // Between two marks in the trace, `step` makes one transition. `prepare` leads up to it.
-const child = (prepare, step) => `(p, w, jail) => {
-  const mark = () => w.syscall("unshare", 0);
-  const report = (value) => w.fs.writeSync(1, JSON.stringify(value) + "\\n") && w.fs.readSync(0, Buffer.alloc(1));
-  const context = (${prepare})(p);
-  report({ pid: process.pid, flags: w.flags() });
+const child = (prepare, step) => `(library, witness, jail) => {
+  const mark = () => witness.syscall("unshare", 0);
+  const report = (value) => witness.fs.writeSync(1, JSON.stringify(value) + "\\n") && witness.fs.readSync(0, Buffer.alloc(1));
+  const context = (${prepare})(library);
+  report({ pid: process.pid, flags: witness.flags() });
   mark();
-  const error = w.attempt(() => (${step})(p, context, jail));
+  const error = witness.attempt(() => (${step})(library, context, jail));
   mark();
-  report({ error, flags: w.flags() });
+  report({ error, flags: witness.flags() });
 }`;
 
 async function trace(start, main, injection = []) {
@@ -83,25 +83,35 @@ const options = `{ keepCapabilities: ["CAP_CHOWN"], inheritCapabilities: true, c
 const few = starts.only("chown", "setuid", "setgid", "setpcap", "sys_chroot");
 
 for (const [name, start, prepare, step] of [
-  ["a plain drop", starts.extraGroups, nothing, (p) => p.dropPrivileges("5:5")],
-  ["a drop under no_setuid_fixup", starts.noFixup, nothing, (p) => p.dropPrivileges("5:5")],
+  ["a plain drop", starts.extraGroups, nothing, (library) => library.dropPrivileges("5:5")],
+  ["a drop under no_setuid_fixup", starts.noFixup, nothing, (library) => library.dropPrivileges("5:5")],
   [
     "a drop with every option",
     few,
     nothing,
-    `(p, _, chroot) => p.dropPrivileges("5:5", { ...${options}, chroot })`,
+    `(library, _, chroot) => library.dropPrivileges("5:5", { ...${options}, chroot })`,
   ],
-  ["dropUidPerm after dropUidTemp", starts.root, (p) => p.dropUidTemp(6), (p) => p.dropUidPerm(5)],
-  ["dropUidTemp", starts.ambient(), nothing, (p) => p.dropUidTemp(5)],
-  ["restoreUid", starts.ambient(), (p) => p.dropUidTemp(5), (p) => p.restoreUid()],
-  ["setGroupIds", starts.root, nothing, (p) => p.setGroupIds({ real: 5, effective: 6 })],
-  ["setGroups", starts.root, nothing, (p) => p.setGroups([5])],
-  ["setFsUid", starts.noFixup, nothing, (p) => p.setFsUid(5)],
-  ["setFsGid", starts.root, nothing, (p) => p.setFsGid(5)],
-  ["actAs", starts.ambient(), nothing, (p) => p.actAs("5:5")],
-  ["a scope's restore", starts.ambient(), (p) => p.actAs("5:5"), (_, scope) => scope.restore()],
-  ["withoutPrivileges", starts.root, nothing, (p) => void p.withoutPrivileges(() => new Promise(() => {}))],
-  ["withFilesystemUser", starts.noFixup, nothing, (p) => p.withFilesystemUser("5:5", () => {})],
+  [
+    "dropUidPerm after dropUidTemp",
+    starts.root,
+    (library) => library.dropUidTemp(6),
+    (library) => library.dropUidPerm(5),
+  ],
+  ["dropUidTemp", starts.ambient(), nothing, (library) => library.dropUidTemp(5)],
+  ["restoreUid", starts.ambient(), (library) => library.dropUidTemp(5), (library) => library.restoreUid()],
+  ["setGroupIds", starts.root, nothing, (library) => library.setGroupIds({ real: 5, effective: 6 })],
+  ["setGroups", starts.root, nothing, (library) => library.setGroups([5])],
+  ["setFsUid", starts.noFixup, nothing, (library) => library.setFsUid(5)],
+  ["setFsGid", starts.root, nothing, (library) => library.setFsGid(5)],
+  ["actAs", starts.ambient(), nothing, (library) => library.actAs("5:5")],
+  ["a scope's restore", starts.ambient(), (library) => library.actAs("5:5"), (_, scope) => scope.restore()],
+  [
+    "withoutPrivileges",
+    starts.root,
+    nothing,
+    (library) => void library.withoutPrivileges(() => new Promise(() => {})),
+  ],
+  ["withFilesystemUser", starts.noFixup, nothing, (library) => library.withFilesystemUser("5:5", () => {})],
 ]) {
   rootTest(
     `no fault makes ${name} return in the wrong state, or misreport`,

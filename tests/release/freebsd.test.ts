@@ -40,13 +40,13 @@ for (const version of [14, 15]) {
   const test = (name, body, timeout) => rootTest(`FreeBSD ${version}: ${name}`, body, timeout);
 
   test("reading and lookups", async () => {
-    const seen = await simulate([...starts.accounts(), ...starts.extraGroups], (p, w) => [
-      w.flat(p.Credentials.current()),
-      p.isPrivileged(),
-      p.lookupUser("app"),
-      p.lookupGroup("logs").members,
-      p.resolveIdentity(2000).groups,
-      w.attempt(() => p.dropPrivileges("ghost")).code,
+    const seen = await simulate([...starts.accounts(), ...starts.extraGroups], (library, witness) => [
+      witness.flat(library.Credentials.current()),
+      library.isPrivileged(),
+      library.lookupUser("app"),
+      library.lookupGroup("logs").members,
+      library.resolveIdentity(2000).groups,
+      witness.attempt(() => library.dropPrivileges("ghost")).code,
     ]);
     expect(seen).toEqual([
       { uid: all(0), gid: all(0), groups: [0, 4, 27] },
@@ -59,14 +59,14 @@ for (const version of [14, 15]) {
   });
 
   test("groups are the supplementary ones, up to the system's limit", async () => {
-    const seen = await simulate(starts.extraGroups, (p, w) => {
-      p.setGroupIds({ effective: 3 });
+    const seen = await simulate(starts.extraGroups, (library, witness) => {
+      library.setGroupIds({ effective: 3 });
       const many = (length) => Array.from({ length }, (_, at) => at + 10);
       const lists = [[7, 8], [3], [], many(1023)].map((groups) => [
-        p.setGroups(groups).groups.length,
-        w.states(),
+        library.setGroups(groups).groups.length,
+        witness.states(),
       ]);
-      return [lists, w.attempt(() => p.setGroups(many(1024)))];
+      return [lists, witness.attempt(() => library.setGroups(many(1024)))];
     });
     const gid = [0, 3, 0, 3];
     expect(seen).toMatchObject([
@@ -81,10 +81,16 @@ for (const version of [14, 15]) {
   });
 
   test("a drop with its options, also from a temporary one, and again", async () => {
-    const body = (p, w) => {
-      p.dropUidTemp(7);
-      const drop = () => p.dropPrivileges("app", { noNewPrivs: true, keepCapabilities: [] });
-      return [w.flat(drop() && drop()), w.caller(), w.flags().dumpable, process.env.HOME, p.isPrivileged()];
+    const body = (library, witness) => {
+      library.dropUidTemp(7);
+      const drop = () => library.dropPrivileges("app", { noNewPrivs: true, keepCapabilities: [] });
+      return [
+        witness.flat(drop() && drop()),
+        witness.caller(),
+        witness.flags().dumpable,
+        process.env.HOME,
+        library.isPrivileged(),
+      ];
     };
     const { uid, gid, groups } = bare(2000, 2000, [2000, 2001, 2002]);
     const ids = { uid, gid, groups };
@@ -95,23 +101,24 @@ for (const version of [14, 15]) {
       "/home/app",
       false,
     ]);
-    const jailed = (p, w, chroot) =>
-      p.dropPrivileges("5:5", { chroot }) && [".", "/", ".."].map((path) => w.fs.readdirSync(path));
+    const jailed = (library, witness, chroot) =>
+      library.dropPrivileges("5:5", { chroot }) &&
+      [".", "/", ".."].map((path) => witness.fs.readdirSync(path));
     expect(await simulate(starts.root, jailed, folder({ inside: "" }))).toEqual(Array(3).fill(["inside"]));
   });
 
   test("scopes nest and restore, and the variables of ids work", async () => {
-    const seen = await simulate(starts.extraGroups, async (p, w) => {
-      const before = w.states();
-      const inside = await p.withUser("5:6", async () => [
-        p.withUser("7:8", () => w.states()),
-        w.states(),
-        w.child().uid,
+    const seen = await simulate(starts.extraGroups, async (library, witness) => {
+      const before = witness.states();
+      const inside = await library.withUser("5:6", async () => [
+        library.withUser("7:8", () => witness.states()),
+        witness.states(),
+        witness.child().uid,
       ]);
-      p.actAs("5:5").restore();
-      const after = w.states();
-      w.ids.egid = 9;
-      return { before, inside, after, fsgid: w.ids.fsgid };
+      library.actAs("5:5").restore();
+      const after = witness.states();
+      witness.ids.egid = 9;
+      return { before, inside, after, fsgid: witness.ids.fsgid };
     });
     expect(seen).toMatchObject({
       inside: [
@@ -125,9 +132,9 @@ for (const version of [14, 15]) {
   });
 
   test("an ordinary user is told the cause, and may ask for what holds", async () => {
-    const seen = await simulate(starts.user(), (p, w) => [
-      p.isPrivileged(),
-      ...["5:5", "1000:1000"].map((user) => w.attempt(() => p.dropPrivileges(user))),
+    const seen = await simulate(starts.user(), (library, witness) => [
+      library.isPrivileged(),
+      ...["5:5", "1000:1000"].map((user) => witness.attempt(() => library.dropPrivileges(user))),
     ]);
     expect(seen).toMatchObject([
       false,
@@ -137,22 +144,22 @@ for (const version of [14, 15]) {
   });
 
   test("what FreeBSD lacks is refused before any change, with what to use instead", async () => {
-    const seen = await simulate(starts.root, (p, w) =>
+    const seen = await simulate(starts.root, (library, witness) =>
       [
-        () => p.setFsUid(5),
-        () => p.setFsGid(5),
-        () => p.withFilesystemUser("5:5", () => {}),
-        () => p.withoutPrivileges(() => {}),
-        () => p.withUser("0:0", () => {}),
-        () => p.chownTree(import.meta.dir, "5:5"),
-        p.currentCapabilities,
-        p.inspectThreads,
+        () => library.setFsUid(5),
+        () => library.setFsGid(5),
+        () => library.withFilesystemUser("5:5", () => {}),
+        () => library.withoutPrivileges(() => {}),
+        () => library.withUser("0:0", () => {}),
+        () => library.chownTree(import.meta.dir, "5:5"),
+        library.currentCapabilities,
+        library.inspectThreads,
         ...[
           { keepCapabilities: ["CAP_CHOWN"] },
           { inheritCapabilities: true },
           { clearBoundingSet: true },
-        ].map((options) => () => p.dropPrivileges("5:5", options)),
-      ].map(w.around),
+        ].map((options) => () => library.dropPrivileges("5:5", options)),
+      ].map(witness.around),
     );
     for (const { error, before, after } of seen) {
       expect(error).toMatchObject({
@@ -163,15 +170,15 @@ for (const version of [14, 15]) {
     }
   });
 
-  const drop = (p) => p.dropPrivileges("5:5");
-  const scope = (p) => p.withUser("5:5", () => {});
-  const jail = (p, chroot) => p.dropPrivileges("5:5", { chroot });
+  const drop = (library) => library.dropPrivileges("5:5");
+  const scope = (library) => library.withUser("5:5", () => {});
+  const jail = (library, chroot) => library.dropPrivileges("5:5", { chroot });
   for (const [call, name, first] of [
     [drop, "setgroups", 1],
     [drop, "setresgid", 5],
     [drop, "setresuid", 5],
-    [(p) => p.dropPrivileges("5:5", { noNewPrivs: true }), "procctl", 19],
-    [(p) => p.setUserIds({ saved: 5 }), "setresuid", 0],
+    [(library) => library.dropPrivileges("5:5", { noNewPrivs: true }), "procctl", 19],
+    [(library) => library.setUserIds({ saved: 5 }), "setresuid", 0],
     [scope, "setresuid", 5],
     [scope, "setgroups", 0],
     [scope, "setresgid", 0],
@@ -180,8 +187,8 @@ for (const version of [14, 15]) {
   ]) {
     for (const errno of [0, 13]) {
       test(`${name}(${first}) ${errno ? "fails" : "does nothing"} in ${call}`, async () => {
-        const look = call === jail ? "(body) => ({ error: w.attempt(body) })" : "w.around";
-        const body = `(p, w, path) => { fault("${name}", ${errno}, ${first}); return (${look})(() => (${call})(p, path)); }`;
+        const look = call === jail ? "(body) => ({ error: witness.attempt(body) })" : "witness.around";
+        const body = `(library, witness, path) => { fault("${name}", ${errno}, ${first}); return (${look})(() => (${call})(library, path)); }`;
         const { error, before, after } = await simulate(starts.root, body, folder());
         expect(error.code).toBe(errno ? "EACCES" : "ERR_VERIFICATION_FAILED");
         expect(error.message).not.toMatch(LINUX_WORDS);
@@ -192,16 +199,16 @@ for (const version of [14, 15]) {
   }
 
   test("a core can be had with dumpable and kern.sugid_coredump, and only with both", async () => {
-    const body = (p, _, dumpable) =>
-      p.dropPrivileges("5:5", { dumpable }) && [0, 1].map((on) => would_dump_core(on));
+    const body = (library, _, dumpable) =>
+      library.dropPrivileges("5:5", { dumpable }) && [0, 1].map((on) => would_dump_core(on));
     expect(await simulate(starts.root, body, true)).toEqual([0, 1]);
     expect(await simulate(starts.root, body, false)).toEqual([0, 0]);
   });
 
   test("in a jail, an open directory is named as the reason why chroot fails", async () => {
-    const body = (p, w, chroot) => {
-      const [fd, drop] = [w.fs.openSync("/"), () => p.dropPrivileges("5:5", { chroot })];
-      return [w.attempt(drop), w.fs.closeSync(fd) ?? w.attempt(drop).code];
+    const body = (library, witness, chroot) => {
+      const [fd, drop] = [witness.fs.openSync("/"), () => library.dropPrivileges("5:5", { chroot })];
+      return [witness.attempt(drop), witness.fs.closeSync(fd) ?? witness.attempt(drop).code];
     };
     const [error, second] = await simulate(starts.root, body, folder(), { IN_JAIL: "1" });
     expect([error, second]).toMatchObject([{ code: "EPERM", rolledBack: true }, "ok"]);
@@ -210,8 +217,9 @@ for (const version of [14, 15]) {
   });
 
   test("capability mode is refused by name", async () => {
-    const body = (p, w) =>
-      cap_enter() ?? [p.Credentials.current, () => p.dropPrivileges("5:5")].map((call) => w.around(call));
+    const body = (library, witness) =>
+      cap_enter() ??
+      [library.Credentials.current, () => library.dropPrivileges("5:5")].map((call) => witness.around(call));
     const seen = await simulate(starts.root, body);
     const message = expect.stringContaining("capability mode");
     expect(seen).toMatchObject([
@@ -221,14 +229,14 @@ for (const version of [14, 15]) {
   });
 
   test("procctl works after the uid has changed", async () => {
-    const body = (p, w) =>
-      p.dropPrivileges("5:5") && p.dropCapabilities({ noNewPrivs: true }) && w.caller().nnp;
+    const body = (library, witness) =>
+      library.dropPrivileges("5:5") && library.dropCapabilities({ noNewPrivs: true }) && witness.caller().nnp;
     expect(await simulate(starts.root, body)).toBe(true);
   });
 
   test("a libc that lies is caught by Bun's getters, and a way back by trying it", async () => {
-    const body = (p, w, first) =>
-      fault("setresuid", 0, first) ?? w.attempt(() => p.dropPrivileges("5:5")).message;
+    const body = (library, witness, first) =>
+      fault("setresuid", 0, first) ?? witness.attempt(() => library.dropPrivileges("5:5")).message;
     expect(await simulate(starts.root, body, 5, { LIE: "5" })).toContain("process.getuid()");
     expect(await simulate(starts.root, body, 0xffffffff)).toContain("way back to uid 0");
   });

@@ -38,32 +38,32 @@ for (const { name, cwd, args, check } of [
   ...coreCases(),
   scriptCase(
     "only the calls that need a missing feature are refused",
-    (p, w) =>
+    (library, witness) =>
       [
-        () => p.setFsUid(5),
-        () => p.setFsGid(5),
-        () => p.withFilesystemUser("5:5", () => {}),
-        () => p.withoutPrivileges(() => {}),
+        () => library.setFsUid(5),
+        () => library.setFsGid(5),
+        () => library.withFilesystemUser("5:5", () => {}),
+        () => library.withoutPrivileges(() => {}),
         () =>
-          p.dropPrivileges("5:5", {
+          library.dropPrivileges("5:5", {
             keepCapabilities: ["CAP_CHOWN"],
             inheritCapabilities: true,
             clearBoundingSet: true,
           }),
       ]
-        .map(w.around)
+        .map(witness.around)
         .map(({ error, before, after }) => [error, Bun.deepEquals(before, after)]),
     ["filesystem IDs", "filesystem IDs", "filesystem IDs", "securebits", "ambient capabilities"].map(refused),
   ),
   scriptCase(
     "chownTree skips other mounts, and changes a file with two names",
-    (p, w) => {
+    (library, witness) => {
       const script = `mkdir -p tree/a/mount tree/b/mount; touch tree/file outside; ln tree/file tree/a/twin
         mount -t tmpfs none tree/a/mount; ln outside tree/linked`;
       Bun.spawnSync(["sh", "-ec", script]);
-      const { skipped } = p.chownTree("tree", "5:6");
+      const { skipped } = library.chownTree("tree", "5:6");
       const paths = ["a/mount", "linked", "b/mount", "file", "a/twin"];
-      return [skipped.toSorted(), paths.map((path) => w.fs.statSync(`tree/${path}`).uid)];
+      return [skipped.toSorted(), paths.map((path) => witness.fs.statSync(`tree/${path}`).uid)];
     },
     [
       ["tree/a/mount", "tree/linked"],

@@ -10,9 +10,9 @@ rootTest("a Bun that doesn't link libdl drops into a jail, and sets HOME", async
   const [bun, binary] = [join(folder(), "bun"), readFileSync(stage("bun"))];
   binary.write("libm.so.6\0", binary.indexOf("libdl.so.2\0"));
   writeFileSync(bun, binary, { mode: 0o755 });
-  const body = (p, w, chroot) => [
-    w.fs.readFileSync("/proc/self/maps", "utf8").includes("libdl"),
-    p.dropPrivileges("app", { chroot }).uid.real,
+  const body = (library, witness, chroot) => [
+    witness.fs.readFileSync("/proc/self/maps", "utf8").includes("libdl"),
+    library.dropPrivileges("app", { chroot }).uid.real,
     process.env.HOME,
   ];
   expect(await run(starts.accounts(), body, folder(), { bun: [bun] })).toEqual([false, 2000, "/home/app"]);
@@ -25,10 +25,10 @@ for (const [name, start, fault, code] of [
   ["a rollback", () => starts.root, "setresuid", "EACCES"],
 ]) {
   rootTest(`after the chroot, ${name} opens only its threads' files`, async () => {
-    const body = (p, w, [chroot, fault]) => {
-      if (fault) w.sabotage(fault, 13);
-      const { code } = w.attempt(() => p.dropPrivileges("5:5", { chroot }));
-      w.syscall("unshare", 0);
+    const body = (library, witness, [chroot, fault]) => {
+      if (fault) witness.sabotage(fault, 13);
+      const { code } = witness.attempt(() => library.dropPrivileges("5:5", { chroot }));
+      witness.syscall("unshare", 0);
       return code;
     };
     const logs = folder();

@@ -12,7 +12,10 @@ rootTest("an account that only libnss-extrausers knows", async () => {
     ...starts.accounts({ nsswitch: `passwd: ${sources}\ngroup: ${sources}\n` }),
     ...starts.inside("-m", `mount --bind ${extra} /var/lib/extrausers`),
   ];
-  const body = (p, w) => [w.attempt(() => p.dropPrivileges("remote")).code, w.states()];
+  const body = (library, witness) => [
+    witness.attempt(() => library.dropPrivileges("remote")).code,
+    witness.states(),
+  ];
   expect(await run(start("files extrausers"), body)).toMatchObject(["ok", [bare(5000, 5000, [5000, 5001])]]);
   expect((await run(start("files"), body))[0]).toBe("ERR_UNKNOWN_USER");
 });

@@ -40,7 +40,7 @@ Bun.serve({ hostname: "127.0.0.1", port: 80, fetch: () => new Response("hello") 
 dropPrivileges(process.env.RUN_AS ?? "app");
 await import("./witness.ts");
 TS
-  echo 'const p = require("bun-privileges"); console.log(p.isPrivileged(), process.env.JIT ?? `${p.Credentials.current()}`)' > "$app/read.ts"
+  echo 'const library = require("bun-privileges"); console.log(library.isPrivileged(), process.env.JIT ?? `${library.Credentials.current()}`)' > "$app/read.ts"
   sample docs/servers.md ini 2 | sed s/server.ts/dynamic.ts/ > "$app/dynamic.service"
   { sample docs/servers.md ts 1 DynamicUser; echo 'await import("./witness.ts");'; } > "$app/dynamic.ts"
   cp -a "$checkout/docs/examples/container" "$1/srv/example"

@@ -2,18 +2,18 @@ import { expect } from "bun:test";
 import { anyTest, bare, exec, rootTest, run } from "../support/harness.ts";
 import * as starts from "../support/starts.ts";
 
-const drop = (p, w, [user, options]) => {
-  p.dropPrivileges(user, options ?? {});
-  return w.states();
+const drop = (library, witness, [user, options]) => {
+  library.dropPrivileges(user, options ?? {});
+  return witness.states();
 };
 
 anyTest("lookups agree with getent, and give undefined for what isn't there", async () => {
   const [name, , uid, gid, , home, shell] = (await exec(["getent", "passwd", "0"])).stdout.trim().split(":");
   const account = { name, uid: Number(uid), gid: Number(gid), home, shell };
-  const seen = await run([], (p) => [
-    [p.lookupUser(0), p.lookupUser("root"), p.lookupUser(" 0 ")],
-    p.lookupGroup(0).name,
-    [p.lookupUser("no such"), p.lookupUser(3999999999), p.lookupGroup("no such")].map(
+  const seen = await run([], (library) => [
+    [library.lookupUser(0), library.lookupUser("root"), library.lookupUser(" 0 ")],
+    library.lookupGroup(0).name,
+    [library.lookupUser("no such"), library.lookupUser(3999999999), library.lookupGroup("no such")].map(
       (found) => found === undefined,
     ),
   ]);
@@ -65,7 +65,10 @@ rootTest("digits alone are an ID, even if an account has them as its name", asyn
 });
 
 rootTest("a value from an env file with a trailing CR", async () => {
-  const body = (p, w) => [process.env.RUN_AS, p.dropPrivileges(process.env.RUN_AS) && w.states()];
+  const body = (library, witness) => [
+    process.env.RUN_AS,
+    library.dropPrivileges(process.env.RUN_AS) && witness.states(),
+  ];
   const seen = await run(starts.accounts(), body, null, { env: { RUN_AS: "app:web\r" } });
   expect(seen).toMatchObject(["app:web\r", [bare(2000, 2001)]]);
 });
@@ -74,10 +77,10 @@ rootTest("a group of 20,000 members, and a user in 1,500 groups", async () => {
   const members = Array.from({ length: 20_000 }, (_, at) => `member-${at}`);
   const gids = Array.from({ length: 1500 }, (_, at) => 10_000 + at);
   const group = `big:x:3000:${members}\n${gids.map((gid) => `g${gid}:x:${gid}:app\n`).join("")}`;
-  const seen = await run(starts.accounts({ group }), (p, w) => [
-    p.lookupGroup("big"),
-    p.lookupGroup(3000).members.length,
-    p.dropPrivileges("app") && w.states(),
+  const seen = await run(starts.accounts({ group }), (library, witness) => [
+    library.lookupGroup("big"),
+    library.lookupGroup(3000).members.length,
+    library.dropPrivileges("app") && witness.states(),
   ]);
   expect(seen).toMatchObject([
     { name: "big", gid: 3000, members },
@@ -87,11 +90,14 @@ rootTest("a group of 20,000 members, and a user in 1,500 groups", async () => {
 });
 
 rootTest("65,536 groups work, and one more is refused", async () => {
-  const [refused, counts] = await run(starts.root, (p, w) => {
+  const [refused, counts] = await run(starts.root, (library, witness) => {
     const groups = Array.from({ length: 65_537 }, (_, at) => 4_000_000_000 - at);
-    const refused = w.around(() => p.setGroups(groups));
-    const returned = p.dropPrivileges("5:5", { groups: groups.slice(1) });
-    return [refused, [returned, p.Credentials.current(), ...w.states()].map(({ groups }) => groups.length)];
+    const refused = witness.around(() => library.setGroups(groups));
+    const returned = library.dropPrivileges("5:5", { groups: groups.slice(1) });
+    return [
+      refused,
+      [returned, library.Credentials.current(), ...witness.states()].map(({ groups }) => groups.length),
+    ];
   });
   expect(refused.error).toMatchObject({
     code: "ERR_INVALID_ARGUMENT",
@@ -103,9 +109,9 @@ rootTest("65,536 groups work, and one more is refused", async () => {
 
 rootTest("unknown names, and accounts whose IDs mean 'no change'", async () => {
   const start = starts.accounts({ passwd: "odd:x:4294967295:5::/:\n", group: "odd:x:4294967295:\n" });
-  const errors = await run(start, (p, w) =>
+  const errors = await run(start, (library, witness) =>
     ["ghost\x1b[2J\u202e", "app:ghost", 4321, "odd", "app:odd"].map((user) =>
-      w.attempt(() => p.dropPrivileges(user)),
+      witness.attempt(() => library.dropPrivileges(user)),
     ),
   );
   expect(errors).toMatchObject([
@@ -123,9 +129,9 @@ rootTest("a failed lookup is not 'not found'", async () => {
     ...starts.inside("-m", "chmod 600 /etc/passwd /etc/group"),
     ...starts.user(),
   ];
-  const errors = await run(start, (p, w) => [
-    w.attempt(() => p.lookupUser("app")),
-    w.attempt(() => p.lookupGroup(2001)),
+  const errors = await run(start, (library, witness) => [
+    witness.attempt(() => library.lookupUser("app")),
+    witness.attempt(() => library.lookupGroup(2001)),
   ]);
   expect(errors).toMatchObject([
     { code: "ERR_LOOKUP_FAILED", syscall: "getpwnam_r", errno: 13 },
@@ -135,7 +141,7 @@ rootTest("a failed lookup is not 'not found'", async () => {
 
 rootTest("an entry above the limit is a failed lookup", async () => {
   const start = starts.accounts({ group: `huge:x:3000:${"a".repeat(65 << 20)}\n` });
-  const error = await run(start, (p, w) => w.attempt(() => p.lookupGroup("huge")));
+  const error = await run(start, (library, witness) => witness.attempt(() => library.lookupGroup("huge")));
   expect(error).toMatchObject({ code: "ERR_LOOKUP_FAILED", message: expect.stringContaining("64 MiB") });
 });
 
@@ -144,12 +150,20 @@ for (const [name, options] of [
   ["a missing NSS module", { nsswitch: "passwd: files absent\ngroup: files absent\n" }],
 ]) {
   rootTest(`with ${name}, a lookup's answer doesn't depend on errno`, async () => {
-    const [answers, states] = await run(starts.accounts(options), (p, w) => {
-      const spoilers = [() => w.syscall("prctl", -1), () => w.attempt(() => w.fs.mkdirSync("/")), () => {}];
-      const lookups = [() => p.lookupUser(4321), () => p.lookupUser("ghost"), () => p.lookupGroup(4321)];
+    const [answers, states] = await run(starts.accounts(options), (library, witness) => {
+      const spoilers = [
+        () => witness.syscall("prctl", -1),
+        () => witness.attempt(() => witness.fs.mkdirSync("/")),
+        () => {},
+      ];
+      const lookups = [
+        () => library.lookupUser(4321),
+        () => library.lookupUser("ghost"),
+        () => library.lookupGroup(4321),
+      ];
       const answers = lookups.flatMap((lookup) => spoilers.map((spoil) => [spoil(), lookup() ?? "none"][1]));
       spoilers[0]();
-      return [answers, p.dropPrivileges("4321:4321") && w.states()];
+      return [answers, library.dropPrivileges("4321:4321") && witness.states()];
     });
     expect([answers, states]).toMatchObject([Array(9).fill("none"), [bare(4321)]]);
   });
@@ -166,9 +180,9 @@ rootTest("an account with a Latin-1 name gets the groups that id gives", async (
 });
 
 anyTest("a user made of unset variables asks whether they are set", async () => {
-  const messages = await run([], (p, w) =>
+  const messages = await run([], (library, witness) =>
     ["undefined:undefined", "undefined", "5:undefined"].map(
-      (user) => w.attempt(() => p.dropPrivileges(user)).message,
+      (user) => witness.attempt(() => library.dropPrivileges(user)).message,
     ),
   );
   expect(messages).toEqual(Array(3).fill(expect.stringContaining("are the variables set?")));
@@ -180,11 +194,11 @@ rootTest("inherited groups leave out root's own memberships, and the same drop t
     "setpriv",
     "--groups=0,6,10,998",
   ];
-  const body = (p, w) => {
-    const [identity, options] = [p.resolveIdentity("5:5"), { addGroups: "inherited" }];
+  const body = (library, witness) => {
+    const [identity, options] = [library.resolveIdentity("5:5"), { addGroups: "inherited" }];
     return [
-      p.withUser(identity, () => w.states(), options),
-      p.dropPrivileges("app", options) && p.dropPrivileges("app", options) && w.states(),
+      library.withUser(identity, () => witness.states(), options),
+      library.dropPrivileges("app", options) && library.dropPrivileges("app", options) && witness.states(),
     ];
   };
   expect(await run(start, body)).toMatchObject([

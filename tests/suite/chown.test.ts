@@ -19,22 +19,27 @@ const ownedBy = async (cwd, uid) =>
     .filter(Boolean)
     .sort();
 
-function call(p, w, [path, user = "5:6", options]) {
-  const descriptors = w.descriptors();
+function call(library, witness, [path, user = "5:6", options]) {
+  const descriptors = witness.descriptors();
   let result = null;
-  const error = w.attempt(() => (result = p.chownTree(path, user, options)));
-  return { ...error, ...result, leaked: w.descriptors() - descriptors };
+  const error = witness.attempt(() => (result = library.chownTree(path, user, options)));
+  return { ...error, ...result, leaked: witness.descriptors() - descriptors };
 }
 const chown = (cwd, args, start = [], prepare = () => {}) =>
-  run(start, `(p, w, args) => { (${prepare})(w); return (${call})(p, w, args); }`, args, { cwd });
+  run(
+    start,
+    `(library, witness, args) => { (${prepare})(witness); return (${call})(library, witness, args); }`,
+    args,
+    { cwd },
+  );
 
 for (const [kernel, prepare] of [
   ["with statx", undefined],
-  ["without statx", (w) => w.sabotage("statx", 38)],
+  ["without statx", (witness) => witness.sabotage("statx", 38)],
   [
     "without mount IDs for descriptors",
-    (w) => {
-      w.sabotage("statx", 38);
+    (witness) => {
+      witness.sabotage("statx", 38);
       const decode = Buffer.prototype.toString;
       Buffer.prototype.toString = function (...args) {
         return decode.apply(this, args).replace("mnt_id:", "");
@@ -76,9 +81,9 @@ for (const [kernel, prepare] of [
 
 rootTest("one file that was just made, for an account and a group", async () => {
   const cwd = await scratch();
-  const body = (p, w) => [
-    w.fs.writeFileSync("new", "") ?? p.chownTree("new", "app", { group: "logs" }),
-    p.chownTree("tree/file", "app"),
+  const body = (library, witness) => [
+    witness.fs.writeFileSync("new", "") ?? library.chownTree("new", "app", { group: "logs" }),
+    library.chownTree("tree/file", "app"),
   ];
   expect(await run(starts.accounts(), body, null, { cwd })).toEqual(
     Array(2).fill({ changed: 1, skipped: [], failed: [] }),
@@ -118,11 +123,11 @@ for (const [name, script, path, isFollowed] of [
 rootTest("the root directory is refused by any name, as is a missing path", async () => {
   const cwd = await scratch("ln -s / link");
   // The scratch folder is the root here.
-  const body = (p, w) => {
-    w.attempt(() => p.chownTree("missing", "5:6"));
-    if (w.syscall("chroot", new TextEncoder().encode(".\0")) !== 0) throw new Error("no chroot");
+  const body = (library, witness) => {
+    witness.attempt(() => library.chownTree("missing", "5:6"));
+    if (witness.syscall("chroot", new TextEncoder().encode(".\0")) !== 0) throw new Error("no chroot");
     return ["/", "//", ".", "/tree/..", "link", "missing", "tree/file/"].map(
-      (path) => w.attempt(() => p.chownTree(path, "5:6")).code,
+      (path) => witness.attempt(() => library.chownTree(path, "5:6")).code,
     );
   };
   expect(await run(starts.inside("-m", ""), body, null, { cwd })).toEqual([
@@ -157,7 +162,7 @@ for (const [name, script, start, code, message, prepare] of [
     () => [],
     "ERR_VERIFICATION_FAILED",
     /"tree\/file".*owner 0:0/,
-    (w) => w.sabotage("fchownat", 0),
+    (witness) => witness.sabotage("fchownat", 0),
   ],
 ]) {
   rootTest(`${name} is named, with the path`, async () => {
@@ -182,17 +187,17 @@ rootTest("for nobody, a file that is right already isn't touched", async () => {
 });
 
 rootTest("a stale entry is passed over, but not a stale top", async () => {
-  const stale = (w) => w.sabotage("fchownat", 116);
+  const stale = (witness) => witness.sabotage("fchownat", 116);
   const { failed } = await chown(await scratch(), ["tree", "5:6", { bestEffort: true }], [], stale);
   expect(failed).toMatchObject([{ path: "tree", code: "ESTALE" }]);
 });
 
 rootTest("without /proc, files that were just made or linked are changed", async () => {
-  const body = (p, w) => {
-    w.fs.writeFileSync("tree/new", "");
-    w.fs.linkSync("tree/file", "tree/twin");
+  const body = (library, witness) => {
+    witness.fs.writeFileSync("tree/new", "");
+    witness.fs.linkSync("tree/file", "tree/twin");
     Bun.spawnSync(["mount", "-t", "tmpfs", "none", "/proc"]);
-    return p.chownTree("tree", "5:6");
+    return library.chownTree("tree", "5:6");
   };
   const cwd = await scratch();
   expect(await run(starts.inside("-m", ""), body, null, { cwd })).toEqual({
@@ -238,8 +243,8 @@ for (const [name, from] of [
   ["a folder", "folder"],
 ]) {
   rootTest(`${name} that is moved ahead of the walk doesn't count twice`, async () => {
-    const body = (p, w, from) => {
-      const [decode, { fs }] = [Buffer.prototype.toString, w];
+    const body = (library, witness, from) => {
+      const [decode, { fs }] = [Buffer.prototype.toString, witness];
       const [first, second] = fs.readdirSync("tree").filter((name) => name !== "file");
       return [`${first} ${second}`, `${second} ${first}`].flatMap((order) =>
         Array.from({ length: 8 }, (_, step) => {
@@ -251,7 +256,7 @@ for (const [name, from] of [
             if (step-- === 0) fs.renameSync(`${here}/${from}`, `${there}/${from}`);
             return decode.apply(this, args);
           };
-          const { skipped } = p.chownTree("tree", `${10 + step}:6`);
+          const { skipped } = library.chownTree("tree", `${10 + step}:6`);
           Buffer.prototype.toString = decode;
           for (const place of [here, there])
             for (const name of fs.readdirSync(place)) fs.rmSync(`${place}/${name}`, { recursive: true });
@@ -307,9 +312,10 @@ for (const [name, { script, walks, move }] of Object.entries({
     );
     try {
       await racer.stdout.getReader().read();
-      const body = (p, _, length) =>
-        Array.from({ length }, (_, at) => p.chownTree("tree", `${5 + (at % 2)}:6`).changed).filter(Boolean)
-          .length;
+      const body = (library, _, length) =>
+        Array.from({ length }, (_, at) => library.chownTree("tree", `${5 + (at % 2)}:6`).changed).filter(
+          Boolean,
+        ).length;
       expect(await run([], body, walks, { cwd })).toBe(walks);
       expect(racer.exitCode).toBe(null);
     } finally {

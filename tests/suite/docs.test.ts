@@ -28,10 +28,10 @@ anyTest("the samples and examples type-check", async () => {
   }
 });
 
-const serve = async (_, w, path) => {
+const serve = async (_, witness, path) => {
   await import(path);
   await Bun.sleep(20);
-  return [await (await fetch("http://127.0.0.1/")).text(), w.states()];
+  return [await (await fetch("http://127.0.0.1/")).text(), witness.states()];
 };
 
 rootTest("the README's server, and the node:http one, run with the least capabilities", async () => {
@@ -67,10 +67,10 @@ rootTest("the testing page's sample passes", async () => {
 });
 
 rootTest("the remedies for what stops working after a drop do work", async () => {
-  const seen = await run(starts.accounts(), (p, w) => {
-    p.dropPrivileges("app");
+  const seen = await run(starts.accounts(), (library, witness) => {
+    library.dropPrivileges("app");
     const home = (options) => `${Bun.spawnSync(["printenv", "HOME"], options).stdout}`.trim();
-    return [home({ env: process.env }), w.attempt(() => w.fs.writeSync(1, " ")).code];
+    return [home({ env: process.env }), witness.attempt(() => witness.fs.writeSync(1, " ")).code];
   });
   expect(seen).toEqual(["/home/app", "ok"]);
 });
@@ -80,9 +80,9 @@ rootTest(
   async () => {
     const cwd = folder();
     await exec(["sh", "-ec", "cp /bin/cat .; setcap cap_net_raw+p cat"], { cwd });
-    const body = (p, w, options) =>
-      p.dropPrivileges("5:5", options) &&
-      w.parse(`${Bun.spawnSync(["./cat", "/proc/self/status"]).stdout}`).prm;
+    const body = (library, witness, options) =>
+      library.dropPrivileges("5:5", options) &&
+      witness.parse(`${Bun.spawnSync(["./cat", "/proc/self/status"]).stdout}`).prm;
     const kept = { keepCapabilities: ["CAP_NET_RAW"], inheritCapabilities: true };
     const seen = [{}, { noNewPrivs: true }, { noNewPrivs: true, ...kept }].map((options) =>
       run(starts.root, body, options, { cwd }),

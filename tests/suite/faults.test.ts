@@ -4,24 +4,24 @@ import { rootTest, run } from "../support/harness.ts";
 import { folder } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
-const full = (p) =>
-  p.dropPrivileges("5:5", {
+const full = (library) =>
+  library.dropPrivileges("5:5", {
     keepCapabilities: ["CAP_CHOWN"],
     inheritCapabilities: true,
     clearBoundingSet: true,
     noNewPrivs: true,
     dumpable: true,
   });
-const drop = (p) => p.dropPrivileges("5:5");
-const scope = (p) => p.withUser("5:5", () => {});
-const bare = (p) => p.withoutPrivileges(() => {});
-const files = (p) => p.withFilesystemUser("5:5", () => {});
-const jail = (p, chroot) => p.dropPrivileges("5:5", { chroot });
+const drop = (library) => library.dropPrivileges("5:5");
+const scope = (library) => library.withUser("5:5", () => {});
+const bare = (library) => library.withoutPrivileges(() => {});
+const files = (library) => library.withFilesystemUser("5:5", () => {});
+const jail = (library, chroot) => library.dropPrivileges("5:5", { chroot });
 
 function body(call, fault, where = "all") {
-  return `async (p, w, path) => {
-    ${where === "all" ? `w.sabotage(...${fault})` : `await (await w.worker())((_, w) => w.sabotage(...${fault}))`};
-    return { ...w.around(() => (${call})(p, path)), caller: w.caller() };
+  return `async (library, witness, path) => {
+    ${where === "all" ? `witness.sabotage(...${fault})` : `await (await witness.worker())((_, witness) => witness.sabotage(...${fault}))`};
+    return { ...witness.around(() => (${call})(library, path)), caller: witness.caller() };
   }`;
 }
 
@@ -44,8 +44,8 @@ for (const [name, start, call, syscall, ...args] of [
   ["a drop's dumpable flag", root, full, "prctl", 4],
   ["a drop's parent-death signal", [...root, "--pdeathsig", "TERM"], drop, "prctl", 1],
   ["a drop's parent-death signal", root, drop, "prctl", 2],
-  ["the real gid alone", root, (p) => p.setGroupIds({ real: 5 }), "setresgid"],
-  ["the saved uid alone", root, (p) => p.setUserIds({ saved: 5 }), "setresuid"],
+  ["the real gid alone", root, (library) => library.setGroupIds({ real: 5 }), "setresgid"],
+  ["the saved uid alone", root, (library) => library.setUserIds({ saved: 5 }), "setresuid"],
   ["the inheritable set alone", starts.inheritable, drop, "capset"],
   ["entering a scope", root, scope, "setresuid", 5],
   ["entering a scope", root, scope, "setgroups", 1],
@@ -69,7 +69,7 @@ for (const [name, start, call, syscall, ...args] of [
 
 for (const [name, start, call, syscall, errno, code, ...args] of [
   ["a drop", root, drop, "setresgid", 0, "ERR_VERIFICATION_FAILED", 5],
-  ["setFsGid", root, (p) => p.setFsGid(5), "setfsgid", 0, "ERR_VERIFICATION_FAILED", 5],
+  ["setFsGid", root, (library) => library.setFsGid(5), "setfsgid", 0, "ERR_VERIFICATION_FAILED", 5],
   ["a scope", root, scope, "setresuid", 13, "EACCES", 5],
   ["withoutPrivileges", root, bare, "prctl", 0, "ERR_VERIFICATION_FAILED", 28],
 ]) {
@@ -86,11 +86,11 @@ for (const [name, start, call, syscall, errno, code, ...args] of [
 }
 
 rootTest("a thread that silently fails to regain a capability doesn't make libc abort", async () => {
-  const error = await run([...noFixup, "--no-new-privs"], async (p, w) => {
-    const inWorker = await w.worker();
-    p.dropUidTemp(7);
-    await inWorker((_, w) => w.sabotage("capset", 0, { everyThread: false }));
-    return w.attempt(() => p.dropPrivileges("5:5"));
+  const error = await run([...noFixup, "--no-new-privs"], async (library, witness) => {
+    const inWorker = await witness.worker();
+    library.dropUidTemp(7);
+    await inWorker((_, witness) => witness.sabotage("capset", 0, { everyThread: false }));
+    return witness.attempt(() => library.dropPrivileges("5:5"));
   });
   expect(error).toMatchObject({
     code: "ERR_VERIFICATION_FAILED",
@@ -102,7 +102,7 @@ rootTest("setfsuid and setfsgid that do nothing are refusals", async () => {
   for (const [syscall, call] of [
     ["setfsuid", files],
     ["setfsgid", files],
-    ["setfsuid", (p) => p.setFsUid(5)],
+    ["setfsuid", (library) => library.setFsUid(5)],
   ]) {
     const seen = await run(root, body(call, JSON.stringify([syscall, 0, { args: [5] }])));
     expect(seen.error).toMatchObject({ code: "EPERM", syscall, rolledBack: true });
@@ -111,12 +111,14 @@ rootTest("setfsuid and setfsgid that do nothing are refusals", async () => {
 });
 
 rootTest("a thread that starts in withFilesystemUser and can't be restored is reported", async () => {
-  const error = await run(root, (p, w) => w.attempt(() => p.withFilesystemUser("5:5", w.native().stubborn)));
+  const error = await run(root, (library, witness) =>
+    witness.attempt(() => library.withFilesystemUser("5:5", witness.native().stubborn)),
+  );
   expect(error).toMatchObject({ code: "ERR_VERIFICATION_FAILED", rolledBack: false });
 });
 
 rootTest("a drop throws if the kernel would let an old uid back", async () => {
-  for (const call of [drop, (p) => p.dropUidPerm(5)]) {
+  for (const call of [drop, (library) => library.dropUidPerm(5)]) {
     const { error } = await run(root, body(call, JSON.stringify(["setresuid", 0, { args: [0xffffffff] }])));
     expect(error.code).toBe("ERR_VERIFICATION_FAILED");
     expect(error.message).toContain("way back to uid 0");
@@ -124,39 +126,41 @@ rootTest("a drop throws if the kernel would let an old uid back", async () => {
 });
 
 rootTest("the effective gid alone is checked, and the permitted set alone", async () => {
-  const effective = (p, w) => {
-    p.setFsGid(5);
-    w.sabotage("setresgid", 0);
-    return w.attempt(() => p.setGroupIds({ effective: 5 })).code;
+  const effective = (library, witness) => {
+    library.setFsGid(5);
+    witness.sabotage("setresgid", 0);
+    return witness.attempt(() => library.setGroupIds({ effective: 5 })).code;
   };
-  const permitted = (p, w) => {
-    p.dropUidTemp(5);
-    w.sabotage("capset", 0);
-    return w.attempt(() => p.dropUidPerm(5)).message;
+  const permitted = (library, witness) => {
+    library.dropUidTemp(5);
+    witness.sabotage("capset", 0);
+    return witness.attempt(() => library.dropUidPerm(5)).message;
   };
   expect(await run(root, effective)).toBe("ERR_VERIFICATION_FAILED");
   expect(await run([...noFixup, "--no-new-privs"], permitted)).toContain("in its permitted set");
 });
 
 rootTest("a /proc that doesn't count the threads is refused before any change", async () => {
-  const seen = await run(starts.inside("-m", ""), (p, w) => {
+  const seen = await run(starts.inside("-m", ""), (library, witness) => {
     // A sandbox's /proc may give the folder the link count of an empty one.
     const fake = `${import.meta.dir}/task`;
-    w.fs.mkdirSync(fake);
-    w.fs.mkdirSync(`${fake}-caller`);
-    w.fs.writeFileSync(`${fake}-caller/status`, w.fs.readFileSync("/proc/self/status"));
-    w.fs.symlinkSync(`${fake}-caller`, `${fake}/${process.pid}`);
+    witness.fs.mkdirSync(fake);
+    witness.fs.mkdirSync(`${fake}-caller`);
+    witness.fs.writeFileSync(`${fake}-caller/status`, witness.fs.readFileSync("/proc/self/status"));
+    witness.fs.symlinkSync(`${fake}-caller`, `${fake}/${process.pid}`);
     Bun.spawnSync(["mount", "--bind", fake, `/proc/${process.pid}/task`]);
-    return [w.attempt(() => p.setGroupIds({ real: 5 })).code, process.getgid()];
+    return [witness.attempt(() => library.setGroupIds({ real: 5 })).code, process.getgid()];
   });
   expect(seen).toEqual(["ERR_UNSUPPORTED", 0]);
 });
 
 rootTest("a list of threads that isn't whole proves nothing", async () => {
-  const codes = await run(root, (p, w) => {
-    w.sabotage("getdents64", 0);
-    w.sabotage("setresgid", 0);
-    return [() => p.setGroupIds({ real: 5 }), p.inspectThreads].map((call) => w.attempt(call).code);
+  const codes = await run(root, (library, witness) => {
+    witness.sabotage("getdents64", 0);
+    witness.sabotage("setresgid", 0);
+    return [() => library.setGroupIds({ real: 5 }), library.inspectThreads].map(
+      (call) => witness.attempt(call).code,
+    );
   });
   expect(codes).toEqual(["ERR_VERIFICATION_FAILED", "ERR_VERIFICATION_FAILED"]);
 });
@@ -168,20 +172,20 @@ for (const [syscall, errno, code, rolledBack] of [
   ["chdir", 0, "ERR_VERIFICATION_FAILED", false],
 ]) {
   rootTest(`a jail: ${syscall} ${errno ? "fails" : "does nothing"}`, async () => {
-    const source = `(p, w, path) => { w.sabotage("${syscall}", ${errno}); return w.attempt(() => (${jail})(p, path)); }`;
+    const source = `(library, witness, path) => { witness.sabotage("${syscall}", ${errno}); return witness.attempt(() => (${jail})(library, path)); }`;
     expect(await run(root, source, folder())).toMatchObject({ code, rolledBack });
   });
 }
 
 rootTest("securebits that change on the calling thread during a transition are noticed", async () => {
-  const error = await run(root, (p, w) => {
+  const error = await run(root, (library, witness) => {
     const { from } = Buffer;
     // This stands for native code, and runs at each path that the read-back opens.
     Buffer.from = (...args) => {
-      if (process.getgid() === 5) w.syscall("prctl", 8, 1);
+      if (process.getgid() === 5) witness.syscall("prctl", 8, 1);
       return from(...args);
     };
-    return w.attempt(() => p.setGroupIds({ real: 5 }));
+    return witness.attempt(() => library.setGroupIds({ real: 5 }));
   });
   expect(error).toMatchObject({
     code: "ERR_VERIFICATION_FAILED",

@@ -26,38 +26,38 @@ const STARTS = [
 ];
 
 const SCOPES = {
-  withUser: (p, body) => p.withUser("5:6", body),
-  actAs: async (p, body) => {
-    const scope = p.actAs("5:6");
+  withUser: (library, body) => library.withUser("5:6", body),
+  actAs: async (library, body) => {
+    const scope = library.actAs("5:6");
     return body().finally(scope[Symbol.dispose]);
   },
-  withoutPrivileges: (p, body) => p.withoutPrivileges(body),
-  setFsUid: async (p, body) => {
-    const { uid, gid } = p.Credentials.current();
-    p.setFsGid(6);
-    p.setFsUid(5);
-    return body().finally(() => [p.setFsUid(uid.fs), p.setFsGid(gid.fs)]);
+  withoutPrivileges: (library, body) => library.withoutPrivileges(body),
+  setFsUid: async (library, body) => {
+    const { uid, gid } = library.Credentials.current();
+    library.setFsGid(6);
+    library.setFsUid(5);
+    return body().finally(() => [library.setFsUid(uid.fs), library.setFsGid(gid.fs)]);
   },
 };
 
-const probe = async (p, w, path, enter) => {
-  const early = await w.worker();
+const probe = async (library, witness, path, enter) => {
+  const early = await witness.worker();
   const locked = `${path}/locked`;
-  const before = [await w.access(locked, early), w.states()];
-  const inside = await enter(p, async () => {
-    w.fs.writeFileSync(`${path}/sync`, "");
-    await w.fs.promises.writeFile(`${path}/async`, "");
+  const before = [await witness.access(locked, early), witness.states()];
+  const inside = await enter(library, async () => {
+    witness.fs.writeFileSync(`${path}/sync`, "");
+    await witness.fs.promises.writeFile(`${path}/async`, "");
     return {
-      access: await w.access(locked, early),
+      access: await witness.access(locked, early),
       owners: ["sync", "async"]
-        .map((name) => w.fs.statSync(`${path}/${name}`))
+        .map((name) => witness.fs.statSync(`${path}/${name}`))
         .map(({ uid, gid }) => `${uid}:${gid}`),
-      fsAccess: w.attempt(() => w.fs.accessSync(locked, 4)).code,
+      fsAccess: witness.attempt(() => witness.fs.accessSync(locked, 4)).code,
       childReads: Bun.spawnSync(["sh", "-c", `head -c1 ${locked}`]).success,
-      child: w.child(),
+      child: witness.child(),
     };
   });
-  return { before, inside, after: [await w.access(locked, early), w.states()] };
+  return { before, inside, after: [await witness.access(locked, early), witness.states()] };
 };
 
 for (const [startName, start, self] of STARTS) {
@@ -65,7 +65,7 @@ for (const [startName, start, self] of STARTS) {
     rootTest(`${name} denies a locked file to every kind of I/O, from ${startName}`, async () => {
       const { before, inside, after } = await run(
         start,
-        `(p, w, path) => (${probe})(p, w, path, ${enter})`,
+        `(library, witness, path) => (${probe})(library, witness, path, ${enter})`,
         files(),
       );
       const owner = name === "withoutPrivileges" ? `${self}:${self}` : "5:6";
@@ -85,24 +85,24 @@ for (const [startName, start, self] of STARTS) {
   rootTest(
     `withFilesystemUser swaps the groups, on the calling thread alone, from ${startName}`,
     async () => {
-      const body = async (p, w, path) => {
-        await w.busy();
-        const [before, old] = [w.everything(), w.threads().map(({ tid }) => tid)];
-        const inside = p.withFilesystemUser({ uid: 5, gid: 6, groups: [7] }, () => {
-          w.fs.writeFileSync(`${path}/new`, "");
-          const { uid, gid } = w.fs.statSync(`${path}/new`);
-          const changed = w
+      const body = async (library, witness, path) => {
+        await witness.busy();
+        const [before, old] = [witness.everything(), witness.threads().map(({ tid }) => tid)];
+        const inside = library.withFilesystemUser({ uid: 5, gid: 6, groups: [7] }, () => {
+          witness.fs.writeFileSync(`${path}/new`, "");
+          const { uid, gid } = witness.fs.statSync(`${path}/new`);
+          const changed = witness
             .threads()
             .filter(({ tid, state }) => old.includes(tid) && !Bun.deepEquals(state, before.states[0]));
           return {
             reads: ["locked", "group27", "group7"].map(
-              (name) => w.attempt(() => w.fs.readFileSync(`${path}/${name}`)).code,
+              (name) => witness.attempt(() => witness.fs.readFileSync(`${path}/${name}`)).code,
             ),
             owner: [uid, gid],
             changed: changed.map(({ tid }) => tid - process.pid),
           };
         });
-        return { before, inside, after: w.everything() };
+        return { before, inside, after: witness.everything() };
       };
       const { before, inside, after } = await run([...start, "--pdeathsig", "TERM"], body, files());
       expect(inside).toEqual({ reads: ["EACCES", "EACCES", "ok"], owner: [5, 6], changed: [0] });
@@ -113,22 +113,22 @@ for (const [startName, start, self] of STARTS) {
   rootTest(
     `withFilesystemUser leaves no trace on threads that start during it, from ${startName}`,
     async () => {
-      const { before, inherited, after } = await run(start, (p, w) => {
-        const native = w.native();
-        const before = w.everything();
+      const { before, inherited, after } = await run(start, (library, witness) => {
+        const native = witness.native();
+        const before = witness.everything();
         let inherited = 0;
-        w.attempt(() =>
-          p.withFilesystemUser("5:6", () => {
+        witness.attempt(() =>
+          library.withFilesystemUser("5:6", () => {
             native.masked();
             native.chain();
-            w.fs.promises.readFile("/dev/null");
-            inherited = w.threads().filter(({ state }) => state.uid[3] === 5).length - 1;
+            witness.fs.promises.readFile("/dev/null");
+            inherited = witness.threads().filter(({ state }) => state.uid[3] === 5).length - 1;
             throw new Error("from the body");
           }),
         );
         native.stop();
         Bun.sleepSync(20);
-        return { before, inherited, after: w.everything() };
+        return { before, inherited, after: witness.everything() };
       });
       expect(inherited).toBeGreaterThan(0);
       expect(after).toEqual(before);
@@ -137,20 +137,20 @@ for (const [startName, start, self] of STARTS) {
 }
 
 rootTest("withFilesystemUser refuses a promise, another identity, and transitions in its body", async () => {
-  const { codes, ran, before, after } = await run(starts.root, async (p, w) => {
-    const before = w.everything();
+  const { codes, ran, before, after } = await run(starts.root, async (library, witness) => {
+    const before = witness.everything();
     let ran = false;
     const codes = [
       async () => (ran = true),
       () => Promise.reject(new Error("late")),
       () => Bun.$`true`,
-      () => p.withFilesystemUser("6:6", () => {}),
-      () => p.actAs("6:6"),
-      () => p.dropPrivileges("6:6"),
-      () => p.withFilesystemUser("5:5", () => {}),
-    ].map((body) => w.attempt(() => p.withFilesystemUser("5:5", body)).code);
+      () => library.withFilesystemUser("6:6", () => {}),
+      () => library.actAs("6:6"),
+      () => library.dropPrivileges("6:6"),
+      () => library.withFilesystemUser("5:5", () => {}),
+    ].map((body) => witness.attempt(() => library.withFilesystemUser("5:5", body)).code);
     await Bun.sleep(10);
-    return { codes, ran, before, after: w.everything() };
+    return { codes, ran, before, after: witness.everything() };
   });
   expect(codes).toEqual([
     ...Array(3).fill("ERR_INVALID_ARGUMENT"),
@@ -162,27 +162,29 @@ rootTest("withFilesystemUser refuses a promise, another identity, and transition
 });
 
 rootTest("a nested withFilesystemUser for the same user is verified too", async () => {
-  const fsuid = await run(starts.root, (p, w) =>
-    p.withFilesystemUser(
+  const fsuid = await run(starts.root, (library, witness) =>
+    library.withFilesystemUser(
       "5:5",
-      () => w.syscall("setfsuid", 0) && p.withFilesystemUser("5:5", () => w.caller().uid[3]),
+      () =>
+        witness.syscall("setfsuid", 0) && library.withFilesystemUser("5:5", () => witness.caller().uid[3]),
     ),
   );
   expect(fsuid).toBe(5);
 });
 
 rootTest("a thread that starts in withFilesystemUser is noticed when another ends there", async () => {
-  const { before, after } = await run(starts.root, (p, w) => {
-    const native = w.native();
-    const [guest, before] = [native.guest(), w.states()];
+  const { before, after } = await run(starts.root, (library, witness) => {
+    const native = witness.native();
+    const [guest, before] = [native.guest(), witness.states()];
     // The engine starts most of its threads early, and none should hide the swap by changing the count.
-    for (let round = 0; round < 2000; round++) p.withFilesystemUser("5:5", () => w.fs.existsSync("/"));
-    p.withFilesystemUser("5:5", () => {
+    for (let round = 0; round < 2000; round++)
+      library.withFilesystemUser("5:5", () => witness.fs.existsSync("/"));
+    library.withFilesystemUser("5:5", () => {
       native.leave();
-      while (w.fs.existsSync(`/proc/self/task/${guest}`)) Bun.sleepSync(1);
+      while (witness.fs.existsSync(`/proc/self/task/${guest}`)) Bun.sleepSync(1);
       native.idle();
     });
-    return { before, after: w.states() };
+    return { before, after: witness.states() };
   });
   expect(after).toEqual(before);
 });

@@ -4,13 +4,13 @@ import { rootTest, run } from "../support/harness.ts";
 import * as starts from "../support/starts.ts";
 
 rootTest("a foreign thread fails the drop by name, unless it is allowed", async () => {
-  const body = async (p, w, allowForeignThreads) => {
-    await w.startForeignThread();
-    const drop = () => w.attempt(() => p.dropPrivileges("5:5", { allowForeignThreads }));
+  const body = async (library, witness, allowForeignThreads) => {
+    await witness.startForeignThread();
+    const drop = () => witness.attempt(() => library.dropPrivileges("5:5", { allowForeignThreads }));
     const errors = allowForeignThreads ? [drop(), drop()] : [drop()];
     return {
       errors,
-      left: w
+      left: witness
         .threads()
         .filter(({ state }) => state.prm !== "0")
         .map(({ name }) => name),
@@ -29,17 +29,17 @@ rootTest("a foreign thread fails the drop by name, unless it is allowed", async 
 });
 
 rootTest("allowForeignThreads excuses neither a thread of libc's nor the caller", async () => {
-  const keeps = await run(starts.root, async (p, w) => {
-    await (await w.worker())((_, w) => w.syscall("prctl", 8, 1));
-    return w.attempt(() => p.dropPrivileges("5:5", { allowForeignThreads: true }));
+  const keeps = await run(starts.root, async (library, witness) => {
+    await (await witness.worker())((_, witness) => witness.syscall("prctl", 8, 1));
+    return witness.attempt(() => library.dropPrivileges("5:5", { allowForeignThreads: true }));
   });
   expect(keeps).toMatchObject({
     code: "ERR_VERIFICATION_FAILED",
     message: expect.stringMatching(/Worker.*permitted set/),
   });
-  const caller = await run(starts.root, (p, w) => {
-    w.sabotage("setresgid", 0, { everyThread: false });
-    return w.attempt(() => p.dropPrivileges("5:5", { allowForeignThreads: true }));
+  const caller = await run(starts.root, (library, witness) => {
+    witness.sabotage("setresgid", 0, { everyThread: false });
+    return witness.attempt(() => library.dropPrivileges("5:5", { allowForeignThreads: true }));
   });
   expect(caller).toMatchObject({
     code: "ERR_VERIFICATION_FAILED",
@@ -55,10 +55,10 @@ for (const [habit, isForeign] of [
   ["spawningThenHearing", false],
 ]) {
   rootTest(`a thread that is ${habit} is ${isForeign ? "passed over" : "dropped"}`, async () => {
-    const body = (p, w, habit) => {
-      const tid = w.native()[habit]();
-      p.dropPrivileges("1000:1000", { groups: "keep", allowForeignThreads: true });
-      return [tid, w.threads().flatMap(({ tid, state }) => (state.prm === "0" ? [] : [tid]))];
+    const body = (library, witness, habit) => {
+      const tid = witness.native()[habit]();
+      library.dropPrivileges("1000:1000", { groups: "keep", allowForeignThreads: true });
+      return [tid, witness.threads().flatMap(({ tid, state }) => (state.prm === "0" ? [] : [tid]))];
     };
     const [tid, privileged] = await run(starts.ambient(), body, habit);
     expect(privileged).toEqual(isForeign ? [tid] : []);
@@ -66,16 +66,16 @@ for (const [habit, isForeign] of [
 }
 
 for (const [name, setUp] of [
-  ["a thread never comes to rest", (w) => w.native().busyAndDeaf()],
+  ["a thread never comes to rest", (witness) => witness.native().busyAndDeaf()],
   [
     "the signals' numbers can't be learnt",
-    (w) => w.native().deaf() && w.sabotage("rt_sigprocmask", 0, { everyThread: false }),
+    (witness) => witness.native().deaf() && witness.sabotage("rt_sigprocmask", 0, { everyThread: false }),
   ],
 ]) {
   rootTest(`no thread is passed over if ${name}`, async () => {
-    const body = `(p, w) => {
-      (${setUp})(w);
-      return w.attempt(() => p.dropPrivileges("1000:1000", { groups: "keep", allowForeignThreads: true }));
+    const body = `(library, witness) => {
+      (${setUp})(witness);
+      return witness.attempt(() => library.dropPrivileges("1000:1000", { groups: "keep", allowForeignThreads: true }));
     }`;
     const message = expect.stringContaining("did not answer");
     expect(await run(starts.ambient("sys_admin"), body)).toMatchObject({
@@ -86,8 +86,8 @@ for (const [name, setUp] of [
 }
 
 rootTest("a thread that starts during the search for foreign ones is dropped", async () => {
-  const { started, states } = await run(starts.ambient(), (p, w) => {
-    const { idle } = w.native();
+  const { started, states } = await run(starts.ambient(), (library, witness) => {
+    const { idle } = witness.native();
     const { from } = Buffer;
     let started = 0;
     // The engine starts threads in the middle of any code. This starts one at each path that is opened.
@@ -95,8 +95,8 @@ rootTest("a thread that starts during the search for foreign ones is dropped", a
       if (started < 30 && idle()) started++;
       return from(...args);
     };
-    p.dropPrivileges("1000:1000", { groups: "keep", allowForeignThreads: true });
-    return { started, states: w.states() };
+    library.dropPrivileges("1000:1000", { groups: "keep", allowForeignThreads: true });
+    return { started, states: witness.states() };
   });
   expect(started).toBe(30);
   expect(states).toMatchObject([{ prm: "0", amb: "0" }]);

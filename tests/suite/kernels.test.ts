@@ -39,22 +39,26 @@ function pretend(sabotage, [fields, faults]) {
 const under = (kernel, start, body) =>
   run(
     start,
-    `(p, w, kernel) => { (${pretend})(w.sabotage, kernel); return (${body})(p, w); }`,
+    `(library, witness, kernel) => { (${pretend})(witness.sabotage, kernel); return (${body})(library, witness); }`,
     KERNELS[kernel],
   );
 
 for (const kernel of Object.keys(KERNELS)) {
   rootTest(`${kernel}: reading, a scope, and a drop with options`, async () => {
-    const seen = await under(kernel, starts.inheritable, async (p, w) => {
-      await w.worker();
-      const before = [w.flat(p.Credentials.current()), p.currentCapabilities().ambient];
-      const inside = p.withUser("6:6", () => w.states());
-      p.dropPrivileges("5:5", { keepCapabilities: ["CAP_CHOWN"], clearBoundingSet: true, noNewPrivs: true });
+    const seen = await under(kernel, starts.inheritable, async (library, witness) => {
+      await witness.worker();
+      const before = [witness.flat(library.Credentials.current()), library.currentCapabilities().ambient];
+      const inside = library.withUser("6:6", () => witness.states());
+      library.dropPrivileges("5:5", {
+        keepCapabilities: ["CAP_CHOWN"],
+        clearBoundingSet: true,
+        noNewPrivs: true,
+      });
       return [
         before,
         inside,
-        w.states(),
-        p.inspectThreads().every(({ capabilities }) => capabilities.noNewPrivs),
+        witness.states(),
+        library.inspectThreads().every(({ capabilities }) => capabilities.noNewPrivs),
       ];
     });
     expect(seen).toMatchObject([
@@ -66,9 +70,11 @@ for (const kernel of Object.keys(KERNELS)) {
   });
 
   rootTest(`${kernel}: a thread that skips no_new_privs is found by asking it`, async () => {
-    const error = await under(kernel, starts.root, async (p, w) => {
-      await (await w.worker())((_, w) => w.sabotage("prctl", 0, { args: [38], everyThread: false }));
-      return w.attempt(() => p.dropPrivileges("5:5", { noNewPrivs: true }));
+    const error = await under(kernel, starts.root, async (library, witness) => {
+      await (await witness.worker())((_, witness) =>
+        witness.sabotage("prctl", 0, { args: [38], everyThread: false }),
+      );
+      return witness.attempt(() => library.dropPrivileges("5:5", { noNewPrivs: true }));
     });
     expect(error).toMatchObject({
       code: "ERR_VERIFICATION_FAILED",
@@ -87,30 +93,32 @@ for (const kernel of Object.keys(KERNELS)) {
 
 rootTest("an ambient set that /proc hides is read, restored and verified by asking", async () => {
   const hiding = "a kernel that hides its ambient set";
-  const seen = await under(hiding, starts.ambient("chown", "sys_admin"), async (p, w) => {
-    const before = w.states();
-    p.withUser("5:5", () => {});
-    const after = [w.states(), p.inspectThreads().at(-1).capabilities.ambient.length];
-    await (await w.worker())((_, w) => w.sabotage("prctl", 0, { args: [47, 2], everyThread: false }));
-    return [before, after, w.attempt(() => p.withUser("5:5", () => {})).message];
+  const seen = await under(hiding, starts.ambient("chown", "sys_admin"), async (library, witness) => {
+    const before = witness.states();
+    library.withUser("5:5", () => {});
+    const after = [witness.states(), library.inspectThreads().at(-1).capabilities.ambient.length];
+    await (await witness.worker())((_, witness) =>
+      witness.sabotage("prctl", 0, { args: [47, 2], everyThread: false }),
+    );
+    return [before, after, witness.attempt(() => library.withUser("5:5", () => {})).message];
   });
   expect(seen).toEqual([seen[0], [seen[0], 4], expect.stringContaining("ambient bit")]);
 });
 
 rootTest("a filter's EINVAL doesn't hide an ambient set, nor its ENOSYS a filesystem ID", async () => {
-  const seen = await run(starts.ambient("sys_admin"), (p, w) => {
-    w.syscall("setfsuid", 7);
-    w.sabotage("prctl", 22, { args: [47] });
-    w.sabotage("setfsuid", 38);
+  const seen = await run(starts.ambient("sys_admin"), (library, witness) => {
+    witness.syscall("setfsuid", 7);
+    witness.sabotage("prctl", 22, { args: [47] });
+    witness.sabotage("setfsuid", 38);
     return [
-      p.currentCapabilities().ambient.length,
-      p.Credentials.current().uid.fs,
-      p.inspectThreads()[0].credentials.uid.fs,
+      library.currentCapabilities().ambient.length,
+      library.Credentials.current().uid.fs,
+      library.inspectThreads()[0].credentials.uid.fs,
     ];
   });
   expect(seen).toEqual([3, 7, 7]);
-  const dropped = (p, w) =>
-    w.sabotage("prctl", 22, { args: [47] }) ?? (p.dropPrivileges("5:5") && w.states());
+  const dropped = (library, witness) =>
+    witness.sabotage("prctl", 22, { args: [47] }) ?? (library.dropPrivileges("5:5") && witness.states());
   expect(await run(starts.ambient("sys_admin"), dropped)).toMatchObject([bare(5)]);
 });
 

@@ -13,23 +13,23 @@ function attempt(start, call, options) {
   chmodSync(join(path, "root"), 0o600);
   chownSync(join(path, "group"), 1, 4242);
   chmodSync(join(path, "group"), 0o040);
-  const body = `async (p, w, path) => {
-    const inWorker = await w.worker();
-    const list = (_, w, path) => ["root", "group"].filter((name) => w.attempt(() => w.fs.readFileSync(path + "/" + name)).code === "ok");
-    const readable = async () => [...new Set([...list(p, w, path), ...(await inWorker(list, path))])];
+  const body = `async (library, witness, path) => {
+    const inWorker = await witness.worker();
+    const list = (_, witness, path) => ["root", "group"].filter((name) => witness.attempt(() => witness.fs.readFileSync(path + "/" + name)).code === "ok");
+    const readable = async () => [...new Set([...list(library, witness, path), ...(await inWorker(list, path))])];
     const before = await readable();
-    const error = await w.attempt(() => (${call})(p, w, inWorker));
-    return { before, error, after: await readable(), privileged: p.isPrivileged() };
+    const error = await witness.attempt(() => (${call})(library, witness, inWorker));
+    return { before, error, after: await readable(), privileged: library.isPrivileged() };
   }`;
   return run(start, body, path, options);
 }
 
-const drop = (p) => p.dropPrivileges("nobody");
+const drop = (library) => library.dropPrivileges("nobody");
 const ok = { code: "ok" };
 
 for (const flags of [[], ["--no-ffi-cc"]]) {
   rootTest(`a drop to nobody gives up a host group, and can be repeated ${flags}`, async () => {
-    const twice = (p) => p.dropPrivileges("nobody") && p.dropPrivileges("nobody");
+    const twice = (library) => library.dropPrivileges("nobody") && library.dropPrivileges("nobody");
     expect(await attempt(starts.keepGroups(), twice, { flags })).toEqual({
       before: ["group"],
       error: ok,
@@ -41,10 +41,10 @@ for (const flags of [[], ["--no-ffi-cc"]]) {
 
 for (const call of [
   drop,
-  (p) => p.dropPrivileges("nobody") && p.dropPrivileges("nobody"),
-  (p) => p.dropUidPerm(65534),
-  (p) => p.setUserIds({ real: 65534, effective: 65534, saved: 65534 }),
-  (p) => p.setFsUid(65534),
+  (library) => library.dropPrivileges("nobody") && library.dropPrivileges("nobody"),
+  (library) => library.dropUidPerm(65534),
+  (library) => library.setUserIds({ real: 65534, effective: 65534, saved: 65534 }),
+  (library) => library.setFsUid(65534),
 ]) {
   rootTest(`the host's root is left by ${call}`, async () => {
     expect(await attempt(starts.hostRoot(), call)).toMatchObject({ before: ["root"], error: ok, after: [] });
@@ -52,19 +52,21 @@ for (const call of [
 }
 
 rootTest("setGroups replaces a host group with nogroup", async () => {
-  expect(await attempt(starts.keepGroups(), (p) => p.setGroups([65534]))).toMatchObject({
+  expect(await attempt(starts.keepGroups(), (library) => library.setGroups([65534]))).toMatchObject({
     error: ok,
     after: [],
   });
 });
 
 for (const call of [
-  (p) => p.dropPrivileges("nobody", { groups: "keep" }) && p.dropPrivileges("nobody", { groups: "keep" }),
-  (p) => p.dropPrivileges(p.resolveIdentity("5:5", { groups: "keep" })),
-  (p) => p.withUser("nobody", () => {}, { groups: "keep" }),
-  (p) => p.withFilesystemUser("nobody", () => {}, { groups: "keep" }),
-  (p) => p.withoutPrivileges(() => {}),
-  (p) => p.dropUidTemp(65534) && p.restoreUid(),
+  (library) =>
+    library.dropPrivileges("nobody", { groups: "keep" }) &&
+    library.dropPrivileges("nobody", { groups: "keep" }),
+  (library) => library.dropPrivileges(library.resolveIdentity("5:5", { groups: "keep" })),
+  (library) => library.withUser("nobody", () => {}, { groups: "keep" }),
+  (library) => library.withFilesystemUser("nobody", () => {}, { groups: "keep" }),
+  (library) => library.withoutPrivileges(() => {}),
+  (library) => library.dropUidTemp(65534) && library.restoreUid(),
 ]) {
   rootTest(`a host group stays through ${call}`.replace(/\s+/g, " "), async () => {
     expect(await attempt(starts.keepGroups(), call)).toMatchObject({ error: ok, after: ["group"] });
@@ -76,13 +78,17 @@ for (const [name, start, calls] of [
   [
     "the host's root",
     starts.hostRoot,
-    [(p) => p.dropUidTemp(65534), (p) => p.dropGidTemp(5), (p) => p.actAs("5:5", { groups: "keep" })],
+    [
+      (library) => library.dropUidTemp(65534),
+      (library) => library.dropGidTemp(5),
+      (library) => library.actAs("5:5", { groups: "keep" }),
+    ],
   ],
 ]) {
   for (const call of [
-    (p) => p.actAs("nobody"),
-    (p) => p.actAs("5:5"),
-    (p) => p.withFilesystemUser("nobody", () => {}),
+    (library) => library.actAs("nobody"),
+    (library) => library.actAs("5:5"),
+    (library) => library.withFilesystemUser("nobody", () => {}),
     ...calls,
   ]) {
     rootTest(`${name} couldn't be restored after ${call}`, async () => {
@@ -98,16 +104,16 @@ for (const [name, start, calls] of [
 }
 
 rootTest("a scope for nobody doesn't share one that kept a host group", async () => {
-  const call = (p) => p.actAs("nobody", { groups: "keep" }) && p.actAs("nobody");
+  const call = (library) => library.actAs("nobody", { groups: "keep" }) && library.actAs("nobody");
   expect((await attempt(starts.keepGroups(), call)).error.code).toBe("ERR_SCOPE_CONFLICT");
 });
 
 rootTest("an ID that is left out stays unmapped, and can't be restored", async () => {
-  expect(await attempt(starts.hostRoot(), (p) => p.setUserIds({ real: 5 }))).toMatchObject({
+  expect(await attempt(starts.hostRoot(), (library) => library.setUserIds({ real: 5 }))).toMatchObject({
     error: ok,
     after: ["root"],
   });
-  const restore = (p) => p.setUserIds({ effective: 5 }) && p.restoreUid();
+  const restore = (library) => library.setUserIds({ effective: 5 }) && library.restoreUid();
   expect((await attempt(starts.hostRoot(), restore)).error.code).toBe("ERR_UNSUPPORTED");
 });
 
@@ -132,7 +138,7 @@ for (const [name, start, message] of [
 }
 
 rootTest("without privilege, the kernel tells the real nobody from the host's root", async () => {
-  const keep = (p) => p.dropPrivileges("nobody", { groups: "keep" });
+  const keep = (library) => library.dropPrivileges("nobody", { groups: "keep" });
   expect(await attempt(starts.hostRoot(""), keep)).toMatchObject({
     error: { code: "EPERM" },
     privileged: true,
@@ -144,7 +150,7 @@ rootTest("without privilege, the kernel tells the real nobody from the host's ro
 });
 
 rootTest("a host group that is lost on the way is not reported as rolled back", async () => {
-  const call = (p, w) => w.sabotage("setresuid", 1) ?? p.dropPrivileges("nobody");
+  const call = (library, witness) => witness.sabotage("setresuid", 1) ?? library.dropPrivileges("nobody");
   expect((await attempt(starts.keepGroups(), call)).error).toMatchObject({
     code: "EPERM",
     rolledBack: false,
@@ -152,11 +158,11 @@ rootTest("a host group that is lost on the way is not reported as rolled back", 
 });
 
 rootTest("a thread that keeps a host group fails the call, although it reads as nogroup", async () => {
-  const filtered = async (p, _, inWorker) => {
-    await inWorker((_, w) => w.sabotage("setgroups", 13, { everyThread: false }));
-    p.setGroups([65534]);
+  const filtered = async (library, _, inWorker) => {
+    await inWorker((_, witness) => witness.sabotage("setgroups", 13, { everyThread: false }));
+    library.setGroups([65534]);
   };
-  const foreign = (p, w) => w.startForeignThread().then(() => p.setGroups([65534]));
+  const foreign = (library, witness) => witness.startForeignThread().then(() => library.setGroups([65534]));
   expect((await attempt(starts.keepGroups(), filtered)).error).toMatchObject({
     code: "EACCES",
     rolledBack: false,
@@ -193,12 +199,12 @@ for (const [name, start, owner, expected] of [
 rootTest(
   "a host group can't be inherited, and the host's root can't just drop its capabilities",
   async () => {
-    const inherit = (p) => p.dropPrivileges("nobody", { addGroups: "inherited" });
+    const inherit = (library) => library.dropPrivileges("nobody", { addGroups: "inherited" });
     expect((await attempt(starts.keepGroups(), inherit)).error).toMatchObject({
       code: "ERR_UNSUPPORTED",
       message: expect.stringContaining('"keep"'),
     });
-    expect((await attempt(starts.hostRoot(), (p) => p.dropCapabilities())).error.code).toBe(
+    expect((await attempt(starts.hostRoot(), (library) => library.dropCapabilities())).error.code).toBe(
       "ERR_UNSUPPORTED",
     );
   },

@@ -14,18 +14,22 @@ for (const [name, start] of [
     rootTest(
       `a kept capability binds low ports, from ${name}; children get it: ${inheritCapabilities}`,
       async () => {
-        const body = async (p, w, options) => {
-          const early = await w.worker();
-          p.dropPrivileges("5:5", options);
-          const bind = (_, w, port) =>
-            w.attempt(() => Bun.listen({ hostname: "127.0.0.1", port, socket: { data() {} } })).code;
-          const binds = [bind(p, w, 81), await early(bind, 82), await (await w.worker())(bind, 83)];
+        const body = async (library, witness, options) => {
+          const early = await witness.worker();
+          library.dropPrivileges("5:5", options);
+          const bind = (_, witness, port) =>
+            witness.attempt(() => Bun.listen({ hostname: "127.0.0.1", port, socket: { data() {} } })).code;
+          const binds = [
+            bind(library, witness, 81),
+            await early(bind, 82),
+            await (await witness.worker())(bind, 83),
+          ];
           return {
             binds,
-            states: w.states(),
-            child: w.child().eff,
-            keepCaps: w.flags().securebits & 16,
-            back: w.libc.setuid(0),
+            states: witness.states(),
+            child: witness.child().eff,
+            keepCaps: witness.flags().securebits & 16,
+            back: witness.libc.setuid(0),
           };
         };
         const passed = inheritCapabilities ? "400" : "0";
@@ -50,20 +54,24 @@ rootTest("with noNewPrivs, a set-uid-root program gains nothing", async () => {
     "-m",
     `mount -t tmpfs -o mode=755 none ${path}; install -m 4755 /usr/bin/id ${path}/id`,
   );
-  const body = async (p, w, [program, noNewPrivs]) => {
-    const inWorker = await w.worker();
-    p.dropPrivileges("5:5", { noNewPrivs });
+  const body = async (library, witness, [program, noNewPrivs]) => {
+    const inWorker = await witness.worker();
+    library.dropPrivileges("5:5", { noNewPrivs });
     const euid = (_, __, program) => Number(Bun.spawnSync([program, "-u"]).stdout);
-    return [euid(p, w, program), await inWorker(euid, program), w.states().map(({ nnp }) => nnp)];
+    return [
+      euid(library, witness, program),
+      await inWorker(euid, program),
+      witness.states().map(({ nnp }) => nnp),
+    ];
   };
   expect(await run(start, body, [`${path}/id`, false])).toEqual([0, 0, [false]]);
   expect(await run(start, body, [`${path}/id`, true])).toEqual([5, 5, [true]]);
 });
 
 rootTest("clearBoundingSet leaves every thread just the kept capabilities", async () => {
-  const body = async (p, w, keepCapabilities) => {
-    await w.busy();
-    return p.dropPrivileges("5:5", { clearBoundingSet: true, keepCapabilities }) && w.states();
+  const body = async (library, witness, keepCapabilities) => {
+    await witness.busy();
+    return library.dropPrivileges("5:5", { clearBoundingSet: true, keepCapabilities }) && witness.states();
   };
   expect(await run(starts.root, body, [])).toMatchObject([{ ...bare(5), bnd: "0" }]);
   expect(await run(starts.root, body, ["CAP_CHOWN", "CAP_BPF"])).toMatchObject([
@@ -72,8 +80,11 @@ rootTest("clearBoundingSet leaves every thread just the kept capabilities", asyn
 });
 
 rootTest("dumpable decides who owns /proc/self", async () => {
-  const body = (p, w, options) =>
-    p.dropPrivileges("5:5", options) && [w.flags().dumpable, w.fs.statSync("/proc/self/environ").uid];
+  const body = (library, witness, options) =>
+    library.dropPrivileges("5:5", options) && [
+      witness.flags().dumpable,
+      witness.fs.statSync("/proc/self/environ").uid,
+    ];
   expect(await run(starts.root, body, { dumpable: true })).toEqual([1, 5]);
   expect(await run(starts.root, body, { dumpable: false })).toEqual([0, 0]);
   expect(await run(starts.root, body, {})).toEqual([0, 0]);
@@ -87,20 +98,22 @@ rootTest("the options combine, and the same call twice succeeds", async () => {
     noNewPrivs: true,
     dumpable: true,
   };
-  const body = (p, w, options) => [1, 2].map(() => p.dropPrivileges("5:5", options) && w.everything());
+  const body = (library, witness, options) =>
+    [1, 2].map(() => library.dropPrivileges("5:5", options) && witness.everything());
   const state = { ...bare(5), eff: "400", prm: "400", inh: "400", amb: "400", bnd: "400", nnp: true };
   const expected = { states: [state], securebits: 0, dumpable: 1, deathSignal: 0 };
   expect(await run(starts.docker, body, options)).toEqual([expected, expected]);
 });
 
 rootTest("a second drop can give up what the first kept", async () => {
-  const body = (p, w, options) => p.dropPrivileges("5:5", options) && p.dropPrivileges("5:5") && w.states();
+  const body = (library, witness, options) =>
+    library.dropPrivileges("5:5", options) && library.dropPrivileges("5:5") && witness.states();
   expect(await run(starts.root, body, { keepCapabilities, inheritCapabilities: true })).toMatchObject([
     bare(5),
   ]);
 });
 
-const jailed = async (p, w, [chroot, options, fault]) => {
+const jailed = async (library, witness, [chroot, options, fault]) => {
   const server = Bun.serve({
     hostname: "127.0.0.1",
     port: 0,
@@ -109,20 +122,20 @@ const jailed = async (p, w, [chroot, options, fault]) => {
   const directories = () =>
     Array.from({ length: 256 }, (_, fd) => fd).filter(
       (fd) =>
-        w.attempt(() => {
-          if (!w.fs.fstatSync(fd).isDirectory()) throw new Error();
+        witness.attempt(() => {
+          if (!witness.fs.fstatSync(fd).isDirectory()) throw new Error();
         }).code === "ok",
     );
   const before = directories();
-  if (fault) w.sabotage(...fault);
-  const error = w.attempt(() => p.dropPrivileges("app", { chroot, ...options }));
+  if (fault) witness.sabotage(...fault);
+  const error = witness.attempt(() => library.dropPrivileges("app", { chroot, ...options }));
   return {
     error,
     opened: directories().filter((fd) => !before.includes(fd)),
     page: await (await fetch(server.url)).text(),
-    lists: [".", "..", "/"].map((path) => w.fs.readdirSync(path)),
+    lists: [".", "..", "/"].map((path) => witness.fs.readdirSync(path)),
     cwd: process.cwd(),
-    credentials: w.flat(p.Credentials.current()),
+    credentials: witness.flat(library.Credentials.current()),
     home: process.env.HOME,
   };
 };
@@ -146,9 +159,9 @@ rootTest("a failure after chroot is not rolled back, and leaves no way out", asy
 });
 
 rootTest("a thread with a root of its own fails the chroot", async () => {
-  const body = async (p, w, chroot) => {
-    await (await w.worker())((_, w) => w.syscall("unshare", 0x200));
-    return w.attempt(() => p.dropPrivileges("5:5", { chroot }));
+  const body = async (library, witness, chroot) => {
+    await (await witness.worker())((_, witness) => witness.syscall("unshare", 0x200));
+    return witness.attempt(() => library.dropPrivileges("5:5", { chroot }));
   };
   // A thread that the Worker starts shares its root.
   const message = expect.stringMatching(/root of thread \d+ \("[\w ]+"\) is not the jail/);
@@ -160,9 +173,9 @@ rootTest("a thread with a root of its own fails the chroot", async () => {
 });
 
 rootTest("short-lived threads pass the chroot if they share its root, and never otherwise", async () => {
-  const body = (p, w, [habit, chroot]) => {
-    w.native()[habit]();
-    return w.attempt(() => p.dropPrivileges("5:5", { chroot })).code;
+  const body = (library, witness, [habit, chroot]) => {
+    witness.native()[habit]();
+    return witness.attempt(() => library.dropPrivileges("5:5", { chroot })).code;
   };
   expect(await run(starts.root, body, ["chain", folder()])).toBe("ok");
   for (let round = 0; round < 25; round++) {
@@ -171,9 +184,9 @@ rootTest("short-lived threads pass the chroot if they share its root, and never 
 });
 
 rootTest("after the bounding set is cut, a failure is not rolled back", async () => {
-  const seen = await run(starts.root, (p, w) => {
-    w.sabotage("setresuid", 1);
-    return w.around(() => p.dropPrivileges("5:5", { clearBoundingSet: true }));
+  const seen = await run(starts.root, (library, witness) => {
+    witness.sabotage("setresuid", 1);
+    return witness.around(() => library.dropPrivileges("5:5", { clearBoundingSet: true }));
   });
   expect(seen).toMatchObject({
     error: { code: "EPERM", rolledBack: false },

@@ -37,23 +37,25 @@ function run(body) {
 const user = { uid: 5, gid: 6, groups: [6, 7], reads: ["seven"] };
 
 rootTest("lookups agree with id", () => {
-  const [account, group] = run((p) => [p.lookupUser("nobody"), p.lookupGroup(0).gid]);
+  const [account, group] = run((library) => [library.lookupUser("nobody"), library.lookupGroup(0).gid]);
   expect([account.uid, group]).toEqual([Number(Bun.spawnSync(["id", "-u", "nobody"]).stdout), 0]);
   expect([account.home[0], account.shell[0]]).toEqual(["/", "/"]);
 });
 
 rootTest("a drop is for good", () => {
-  const seen = run((p, look, code) => [
-    `${p.dropPrivileges("5:6", { groups: [7], noNewPrivs: true })}`,
+  const seen = run((library, look, code) => [
+    `${library.dropPrivileges("5:6", { groups: [7], noNewPrivs: true })}`,
     look(),
-    p.isPrivileged(),
+    library.isPrivileged(),
     code(() => process.seteuid(0)),
   ]);
   expect(seen).toEqual(["uid=5 gid=6 groups=7", user, false, "EPERM"]);
 });
 
 rootTest("setGroups sets just the supplementary groups", () => {
-  const seen = run((p, look) => [[7, 8], []].map((groups) => [p.setGroups(groups).groups, look()]));
+  const seen = run((library, look) =>
+    [[7, 8], []].map((groups) => [library.setGroups(groups).groups, look()]),
+  );
   expect(seen).toMatchObject([
     [[7, 8], { gid: 0, groups: [0, 7, 8] }],
     [[], { gid: 0, groups: [0] }],
@@ -61,18 +63,18 @@ rootTest("setGroups sets just the supplementary groups", () => {
 });
 
 rootTest("a scope and a temporary drop end where they began", () => {
-  const [before, scope, temporary, after] = run((p, look) => [
+  const [before, scope, temporary, after] = run((library, look) => [
     look(),
-    p.withUser("5:6", look, { groups: [7] }),
-    p.dropUidTemp(5) && look().uid,
-    p.restoreUid() && look(),
+    library.withUser("5:6", look, { groups: [7] }),
+    library.dropUidTemp(5) && look().uid,
+    library.restoreUid() && look(),
   ]);
   expect([scope, temporary, after]).toEqual([user, 5, before]);
 });
 
 rootTest("a chroot closes the rest of the tree", () => {
   const seen = run(
-    (p) => p.dropPrivileges("5:6", { chroot: "src" }) && require("node:fs").readdirSync("/.."),
+    (library) => library.dropPrivileges("5:6", { chroot: "src" }) && require("node:fs").readdirSync("/.."),
   );
   expect(seen).toContain("index.ts");
 });

@@ -4,10 +4,10 @@ import { folder, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
 anyTest("Credentials.current agrees with /proc and id, on the main thread and in a Worker", async () => {
-  const seen = await run([], async (p, w) => ({
-    main: w.flat(p.Credentials.current()),
-    worker: await (await w.worker())((p, w) => w.flat(p.Credentials.current())),
-    proc: w.caller(),
+  const seen = await run([], async (library, witness) => ({
+    main: witness.flat(library.Credentials.current()),
+    worker: await (await witness.worker())((library, witness) => witness.flat(library.Credentials.current())),
+    proc: witness.caller(),
   }));
   expect(seen.proc).toMatchObject(seen.main);
   expect(seen.worker).toEqual(seen.main);
@@ -15,17 +15,17 @@ anyTest("Credentials.current agrees with /proc and id, on the main thread and in
 });
 
 anyTest("snapshots are deeply frozen, and new each time", async () => {
-  const seen = await run([], (p) => {
+  const seen = await run([], (library) => {
     const [now, capabilities, threads] = [
-      p.Credentials.current(),
-      p.currentCapabilities(),
-      p.inspectThreads(),
+      library.Credentials.current(),
+      library.currentCapabilities(),
+      library.inspectThreads(),
     ];
     const isFrozen = (value) =>
       Object.isFrozen(value) && (typeof value !== "object" || Object.values(value).every(isFrozen));
-    const again = p.Credentials.current();
+    const again = library.Credentials.current();
     return [
-      [now, capabilities, threads, p.lookupUser(0), p.resolveIdentity("1:1")].every(isFrozen),
+      [now, capabilities, threads, library.lookupUser(0), library.resolveIdentity("1:1")].every(isFrozen),
       now !== again,
       now.equals(again),
     ];
@@ -34,14 +34,14 @@ anyTest("snapshots are deeply frozen, and new each time", async () => {
 });
 
 rootTest("all eight IDs are told apart, printed and compared", async () => {
-  const seen = await run(starts.noFixup, (p, w) => {
-    const root = p.Credentials.current();
-    w.syscall("setresgid", 5, 6, 7);
-    w.syscall("setfsgid", 8);
-    w.syscall("setresuid", 1, 2, 3);
-    w.syscall("setfsuid", 4000000000);
-    const now = p.Credentials.current();
-    const { ids, ...calls } = w.variables;
+  const seen = await run(starts.noFixup, (library, witness) => {
+    const root = library.Credentials.current();
+    witness.syscall("setresgid", 5, 6, 7);
+    witness.syscall("setfsgid", 8);
+    witness.syscall("setresuid", 1, 2, 3);
+    witness.syscall("setfsuid", 4000000000);
+    const now = library.Credentials.current();
+    const { ids, ...calls } = witness.variables;
     const getters = ["ruid", "euid", "suid", "rgid", "egid", "sgid"].map((name) => calls[`get${name}`]());
     return {
       root: `${root}`,
@@ -70,7 +70,10 @@ rootTest("all eight IDs are told apart, printed and compared", async () => {
 
 rootTest("capabilities have the names that setpriv gives them", async () => {
   const start = [...starts.ambient("bpf"), "--no-new-privs"];
-  const seen = await run(start, (p) => [p.currentCapabilities(), p.inspectThreads().at(-1).capabilities]);
+  const seen = await run(start, (library) => [
+    library.currentCapabilities(),
+    library.inspectThreads().at(-1).capabilities,
+  ]);
   const held = ["CAP_SETGID", "CAP_SETUID", "CAP_BPF"];
   const dump = (await exec([...start, "setpriv", "--dump"])).stdout;
   const bounding = /bounding set: (.*)/
@@ -89,13 +92,13 @@ rootTest("capabilities have the names that setpriv gives them", async () => {
 });
 
 rootTest("inspectThreads shows a thread that differs, under a name that tries to forge a line", async () => {
-  const { tid, threads } = await run(starts.root, async (p, w) => {
-    const tid = await (await w.worker())((_, w) => {
-      w.syscall("setfsuid", 77);
-      w.syscall("prctl", 15, new TextEncoder().encode("é\nUid:\t0\t0\t0\t0\0"));
-      return w.syscall("gettid");
+  const { tid, threads } = await run(starts.root, async (library, witness) => {
+    const tid = await (await witness.worker())((_, witness) => {
+      witness.syscall("setfsuid", 77);
+      witness.syscall("prctl", 15, new TextEncoder().encode("é\nUid:\t0\t0\t0\t0\0"));
+      return witness.syscall("gettid");
     });
-    return { tid, threads: p.inspectThreads() };
+    return { tid, threads: library.inspectThreads() };
   });
   expect(threads[0].credentials.uid.fs).toBe(0);
   const odd = threads.find((thread) => thread.tid === tid);
@@ -110,15 +113,18 @@ for (const [name, start, expected] of [
   ["an ordinary user", starts.user(), false],
 ]) {
   rootTest(`isPrivileged is ${expected} for ${name}`, async () => {
-    expect(await run(start, (p) => p.isPrivileged())).toBe(expected);
+    expect(await run(start, (library) => library.isPrivileged())).toBe(expected);
   });
 }
 
 rootTest("isPrivileged is true while privilege is not in effect, and when the kernel won't say", async () => {
-  const seen = await run(starts.root, (p, w) => {
-    const aside = [p.withUser("5:5", p.isPrivileged), p.withoutPrivileges(p.isPrivileged)];
-    w.sabotage("capget", 1);
-    return [...aside, p.isPrivileged()];
+  const seen = await run(starts.root, (library, witness) => {
+    const aside = [
+      library.withUser("5:5", library.isPrivileged),
+      library.withoutPrivileges(library.isPrivileged),
+    ];
+    witness.sabotage("capget", 1);
+    return [...aside, library.isPrivileged()];
   });
   expect(seen).toEqual([true, true, true]);
 });
@@ -146,15 +152,15 @@ anyTest("importing opens nothing, changes nothing, and loads no slow module", as
 });
 
 anyTest("on another system, everything but isPrivileged throws ERR_UNSUPPORTED", async () => {
-  const body = (p, w) => {
+  const body = (library, witness) => {
     Object.defineProperty(process, "platform", { value: "darwin" });
     const { Credentials, CredentialError, isPrivileged, ...calls } = {
-      ...p,
-      ...w.variables,
-      ids: () => w.ids.euid,
+      ...library,
+      ...witness.variables,
+      ids: () => witness.ids.euid,
     };
     const codes = [Credentials.current, ...Object.values(calls)].map(
-      (call) => w.attempt(() => call("app", () => {})).code,
+      (call) => witness.attempt(() => call("app", () => {})).code,
     );
     return [[...new Set(codes)], codes.length > 30, isPrivileged()];
   };
@@ -163,13 +169,13 @@ anyTest("on another system, everything but isPrivileged throws ERR_UNSUPPORTED",
 });
 
 rootTest("without privilege, reading makes no call that systemd's ~@privileged forbids", async () => {
-  const read = (p, w) => {
-    w.forbidPrivilegedCalls();
+  const read = (library, witness) => {
+    witness.forbidPrivilegedCalls();
     return [
-      p.isPrivileged(),
-      w.flat(p.Credentials.current()),
-      w.ids.fsgid,
-      p.currentCapabilities().permitted.length,
+      library.isPrivileged(),
+      witness.flat(library.Credentials.current()),
+      witness.ids.fsgid,
+      library.currentCapabilities().permitted.length,
     ];
   };
   const ids = { uid: all(1000), gid: all(1000), groups: [] };
@@ -179,22 +185,23 @@ rootTest("without privilege, reading makes no call that systemd's ~@privileged f
 });
 
 rootTest("a filesystem ID is read right without privilege, and behind a filter", async () => {
-  const bare = (p, w) => {
-    w.syscall("setresuid", 5, 5, 5);
-    w.syscall("setfsuid", 0);
-    w.syscall("capset", Uint32Array.of(0x20080522, 0), new Uint32Array(6));
-    return [p.Credentials.current().uid.fs, p.isPrivileged()];
+  const bare = (library, witness) => {
+    witness.syscall("setresuid", 5, 5, 5);
+    witness.syscall("setfsuid", 0);
+    witness.syscall("capset", Uint32Array.of(0x20080522, 0), new Uint32Array(6));
+    return [library.Credentials.current().uid.fs, library.isPrivileged()];
   };
-  const filtered = (p, w) => {
-    w.syscall("setfsuid", 7);
-    w.sabotage("setfsuid", 38);
-    return p.Credentials.current().uid.fs;
+  const filtered = (library, witness) => {
+    witness.syscall("setfsuid", 7);
+    witness.sabotage("setfsuid", 38);
+    return library.Credentials.current().uid.fs;
   };
   expect(await run(starts.noFixup, bare)).toEqual([0, true]);
   expect(await run(starts.root, filtered)).toBe(7);
 });
 
 rootTest("a refused question about one capability is an error, not a no", async () => {
-  const body = (p, w) => w.sabotage("prctl", 1, { args: [23, 7] }) ?? w.attempt(p.currentCapabilities).code;
+  const body = (library, witness) =>
+    witness.sabotage("prctl", 1, { args: [23, 7] }) ?? witness.attempt(library.currentCapabilities).code;
   expect(await run(starts.root, body)).toBe("EPERM");
 });

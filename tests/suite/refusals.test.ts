@@ -2,8 +2,8 @@ import { expect } from "bun:test";
 import { exec, rootTest, run } from "../support/harness.ts";
 import * as starts from "../support/starts.ts";
 
-const drop = (p) => p.dropPrivileges("2000:2000");
-const keep = (p) => p.dropPrivileges("2000:2000", { keepCapabilities: ["CAP_NET_BIND_SERVICE"] });
+const drop = (library) => library.dropPrivileges("2000:2000");
+const keep = (library) => library.dropPrivileges("2000:2000", { keepCapabilities: ["CAP_NET_BIND_SERVICE"] });
 
 for (const { name, start, prepare = () => {}, call = drop, flags, message, ...expected } of [
   {
@@ -25,7 +25,7 @@ for (const { name, start, prepare = () => {}, call = drop, flags, message, ...ex
   {
     name: "a uid refused after the groups were changed",
     start: starts.extraGroups,
-    prepare: (_, w) => w.sabotage("setresuid", 1),
+    prepare: (_, witness) => witness.sabotage("setresuid", 1),
     code: "EPERM",
     syscall: "setresuid",
     message: /setresuid failed with EPERM.*seccomp/,
@@ -33,14 +33,14 @@ for (const { name, start, prepare = () => {}, call = drop, flags, message, ...ex
   {
     name: "an unmapped uid",
     start: starts.rootless,
-    call: (p) => p.dropUidPerm(2000),
+    call: (library) => library.dropUidPerm(2000),
     code: "EINVAL",
     message: /doesn't map uid 2000.*subuid/,
   },
   {
     name: "an unmapped gid",
     start: starts.rootless,
-    call: (p) => p.dropPrivileges("5:6", { groups: "keep" }),
+    call: (library) => library.dropPrivileges("5:6", { groups: "keep" }),
     code: "EINVAL",
     message: /doesn't map gid 6.*subgid/,
   },
@@ -55,7 +55,7 @@ for (const { name, start, prepare = () => {}, call = drop, flags, message, ...ex
       "--map-current-user",
       "--keep-caps",
     ],
-    call: (p) => p.dropPrivileges("1000:1000"),
+    call: (library) => library.dropPrivileges("1000:1000"),
     code: "EPERM",
     message: /denies setgroups.*groups: "keep"/,
   },
@@ -74,30 +74,30 @@ for (const { name, start, prepare = () => {}, call = drop, flags, message, ...ex
   {
     name: "a rootless container that maps one ID",
     start: ["setpriv", "--reuid=1000", "--regid=1000", "--groups=27", "unshare", "-Ur"],
-    call: (p) => p.dropPrivileges("2000:2000"),
+    call: (library) => library.dropPrivileges("2000:2000"),
     code: "EPERM",
     message: /^(?!.*"keep").*doesn't map/,
   },
   {
     name: "the gid after the uid",
     start: starts.root,
-    prepare: (p) => p.dropUidPerm(5),
-    call: (p) => p.dropGidPerm(5),
+    prepare: (library) => library.dropUidPerm(5),
+    call: (library) => library.dropGidPerm(5),
     code: "EPERM",
     message: /gids before the uid/,
   },
   {
     name: "the gid after a temporary drop",
     start: starts.root,
-    prepare: (p) => p.dropUidTemp(5),
-    call: (p) => p.dropGidTemp(5),
+    prepare: (library) => library.dropUidTemp(5),
+    call: (library) => library.dropGidTemp(5),
     code: "EPERM",
     message: /restoreUid\(\)/,
   },
   {
     name: "setFsUid",
     start: starts.user(),
-    call: (p) => p.setFsUid(5),
+    call: (library) => library.setFsUid(5),
     code: "EPERM",
     syscall: "setfsuid",
     message: /CAP_SETUID/,
@@ -105,7 +105,7 @@ for (const { name, start, prepare = () => {}, call = drop, flags, message, ...ex
   {
     name: "setFsGid",
     start: starts.without("setgid"),
-    call: (p) => p.setFsGid(5),
+    call: (library) => library.setFsGid(5),
     code: "EPERM",
     syscall: "setfsgid",
     message: /CAP_SETGID/,
@@ -113,36 +113,36 @@ for (const { name, start, prepare = () => {}, call = drop, flags, message, ...ex
   {
     name: "an unmapped filesystem uid",
     start: starts.rootless,
-    call: (p) => p.setFsUid(5),
+    call: (library) => library.setFsUid(5),
     code: "EPERM",
     message: /doesn't map uid 5/,
   },
   {
     name: "withFilesystemUser",
     start: starts.without("setuid"),
-    call: (p) => p.withFilesystemUser("5:5", () => {}),
+    call: (library) => library.withFilesystemUser("5:5", () => {}),
     code: "EPERM",
     message: /CAP_SETUID/,
   },
   {
     name: "withoutPrivileges as root without CAP_SETPCAP",
     start: starts.without("setpcap"),
-    call: (p) => p.withoutPrivileges(() => {}),
+    call: (library) => library.withoutPrivileges(() => {}),
     code: "EPERM",
     message: /--cap-add SETPCAP/,
   },
   {
     name: "a scope for uid 0 from another user",
     start: starts.ambient("setpcap"),
-    call: (p) => p.actAs("0:0"),
+    call: (library) => library.actAs("0:0"),
     code: "ERR_UNSUPPORTED",
     message: /way back from uid 0/,
   },
   {
     name: "a scope with no way back",
     start: starts.root,
-    prepare: (p) => [p.setGroupIds({ real: 7, effective: 8, saved: 8 }), p.dropUidPerm(5)],
-    call: (p) => p.actAs("5:8", { groups: "keep" }),
+    prepare: (library) => [library.setGroupIds({ real: 7, effective: 8, saved: 8 }), library.dropUidPerm(5)],
+    call: (library) => library.actAs("5:8", { groups: "keep" }),
     code: "ERR_UNSUPPORTED",
     message: /no way back: setresgid/,
   },
@@ -163,35 +163,35 @@ for (const { name, start, prepare = () => {}, call = drop, flags, message, ...ex
   {
     name: "clearBoundingSet without CAP_SETPCAP",
     start: starts.without("setpcap"),
-    call: (p) => p.dropPrivileges("5:5", { clearBoundingSet: true }),
+    call: (library) => library.dropPrivileges("5:5", { clearBoundingSet: true }),
     code: "EPERM",
     message: /--cap-add SETPCAP/,
   },
   {
     name: "chroot without CAP_SYS_CHROOT",
     start: starts.without("sys_chroot"),
-    call: (p) => p.dropPrivileges("5:5", { chroot: "/tmp" }),
+    call: (library) => library.dropPrivileges("5:5", { chroot: "/tmp" }),
     code: "EPERM",
     message: /--cap-add SYS_CHROOT/,
   },
   {
     name: "chroot when a later step would fail",
     start: starts.without("setuid"),
-    call: (p) => p.dropPrivileges("5:5", { chroot: "/tmp", clearBoundingSet: true }),
+    call: (library) => library.dropPrivileges("5:5", { chroot: "/tmp", clearBoundingSet: true }),
     code: "EPERM",
     message: /CAP_SETUID/,
   },
   {
     name: "a jail that isn't there",
     start: starts.root,
-    call: (p) => p.dropPrivileges("5:5", { chroot: "/no/jail" }),
+    call: (library) => library.dropPrivileges("5:5", { chroot: "/no/jail" }),
     code: "ENOENT",
     message: /"\/no\/jail".*Create it/,
   },
   {
     name: "a jail that is a file",
     start: starts.root,
-    call: (p) => p.dropPrivileges("5:5", { chroot: "/dev/null" }),
+    call: (library) => library.dropPrivileges("5:5", { chroot: "/dev/null" }),
     code: "ENOTDIR",
     message: /has to be a directory/,
   },
@@ -205,7 +205,7 @@ for (const { name, start, prepare = () => {}, call = drop, flags, message, ...ex
   },
   {
     name: "--no-ffi-cc under no_setuid_fixup, before the chroot",
-    call: (p) => p.dropPrivileges("5:5", { chroot: "/tmp" }),
+    call: (library) => library.dropPrivileges("5:5", { chroot: "/tmp" }),
     start: starts.noFixup,
     flags: ["--no-ffi-cc"],
     code: "ERR_UNSUPPORTED",
@@ -215,28 +215,28 @@ for (const { name, start, prepare = () => {}, call = drop, flags, message, ...ex
     name: "--no-ffi-cc with withFilesystemUser",
     start: starts.root,
     flags: ["--no-ffi-cc"],
-    call: (p) => p.withFilesystemUser("5:5", () => {}),
+    call: (library) => library.withFilesystemUser("5:5", () => {}),
     code: "ERR_UNSUPPORTED",
     message: /without --no-ffi-cc/,
   },
   {
     name: "a drop inside a scope",
     start: starts.root,
-    prepare: (p) => p.actAs("5:5"),
+    prepare: (library) => library.actAs("5:5"),
     code: "ERR_SCOPE_CONFLICT",
     message: /scope is open/,
   },
-  ...[drop, (p) => p.actAs("5:5")].map((call) => ({
+  ...[drop, (library) => library.actAs("5:5")].map((call) => ({
     name: `threads that disagree, for ${call}`,
     start: starts.root,
     call,
-    prepare: async (_, w) => (await w.worker())((_, w) => w.lowerEffective(6)),
+    prepare: async (_, witness) => (await witness.worker())((_, witness) => witness.lowerEffective(6)),
     code: "ERR_VERIFICATION_FAILED",
     message: /Worker.*no CAP_SETGID in its effective set/,
   })),
 ]) {
   rootTest(`refused with cause and cure, and nothing changes: ${name}`, async () => {
-    const body = `async (p, w) => { await (${prepare})(p, w); return w.around(() => (${call})(p)); }`;
+    const body = `async (library, witness) => { await (${prepare})(library, witness); return witness.around(() => (${call})(library)); }`;
     const { error, before, after } = await run(start, body, null, { flags });
     expect(error.message).toMatch(message);
     expect(error).toMatchObject({ name: "CredentialError", rolledBack: true, ...expected });
@@ -246,14 +246,17 @@ for (const { name, start, prepare = () => {}, call = drop, flags, message, ...ex
 }
 
 rootTest("in a Worker, every transition is refused", async () => {
-  const { errors, before, after } = await run(starts.root, async (_, w) => {
-    const before = w.states();
-    const errors = await (await w.worker())((p, w) =>
-      [p.dropPrivileges, p.actAs, (user) => p.withFilesystemUser(user, () => {}), p.restoreUid].map((call) =>
-        w.attempt(() => call("5:5")),
-      ),
+  const { errors, before, after } = await run(starts.root, async (_, witness) => {
+    const before = witness.states();
+    const errors = await (await witness.worker())((library, witness) =>
+      [
+        library.dropPrivileges,
+        library.actAs,
+        (user) => library.withFilesystemUser(user, () => {}),
+        library.restoreUid,
+      ].map((call) => witness.attempt(() => call("5:5"))),
     );
-    return { errors, before, after: w.states() };
+    return { errors, before, after: witness.states() };
   });
   expect(errors).toMatchObject(
     Array(4).fill({ code: "ERR_UNSUPPORTED", message: expect.stringContaining("main thread") }),
@@ -262,10 +265,15 @@ rootTest("in a Worker, every transition is refused", async () => {
 });
 
 rootTest("without /proc, reading works and a transition is refused", async () => {
-  const seen = await run(starts.inside("-m", ""), (p, w) => {
+  const seen = await run(starts.inside("-m", ""), (library, witness) => {
     Bun.spawnSync(["mount", "-t", "tmpfs", "none", "/proc"]);
-    const error = w.attempt(() => p.dropPrivileges("5:5"));
-    return [error, process.getuid(), p.Credentials.current().uid.real, p.currentCapabilities().effective[0]];
+    const error = witness.attempt(() => library.dropPrivileges("5:5"));
+    return [
+      error,
+      process.getuid(),
+      library.Credentials.current().uid.real,
+      library.currentCapabilities().effective[0],
+    ];
   });
   expect(seen).toMatchObject([
     { code: "ERR_UNSUPPORTED", message: expect.stringContaining("Mount /proc") },

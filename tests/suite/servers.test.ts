@@ -22,12 +22,12 @@ const servers = {
 
 for (const [name, listen] of Object.entries(servers)) {
   rootTest(`${name} goes on answering on port 80`, async () => {
-    const body = `async (p, w) => {
+    const body = `async (library, witness) => {
       await (${listen})();
       const get = async () => (await fetch("http://127.0.0.1/")).text();
       const before = await get();
-      p.dropPrivileges("5:5");
-      return [before, await get(), w.states(), w.attempt(() => Bun.listen({ hostname: "127.0.0.1", port: 81, socket: { data() {} } })).code];
+      library.dropPrivileges("5:5");
+      return [before, await get(), witness.states(), witness.attempt(() => Bun.listen({ hostname: "127.0.0.1", port: 81, socket: { data() {} } })).code];
     }`;
     expect(await run(starts.network(), body)).toMatchObject(["0", "5", [bare(5)], "EACCES"]);
     const ambient = [...starts.network(), ...starts.ambient("net_bind_service")];

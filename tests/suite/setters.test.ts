@@ -3,12 +3,12 @@ import { all, rootTest, run } from "../support/harness.ts";
 import * as starts from "../support/starts.ts";
 
 rootTest("each setter and variable of bun-privileges/ids changes its own ID on every thread", async () => {
-  const seen = await run(starts.noFixup, (_, w) => {
+  const seen = await run(starts.noFixup, (_, witness) => {
     const names = ["rgid", "egid", "sgid", "ruid", "euid", "suid"];
-    for (const [at, name] of names.entries()) w.variables[`set${name}`](at + 1);
-    const called = w.states();
-    for (const [at, name] of [...names, "fsgid", "fsuid"].entries()) w.ids[name] = at + 11;
-    return [called, w.states(), w.attempt(() => Object.assign(w.ids, { uid: 5 })).name];
+    for (const [at, name] of names.entries()) witness.variables[`set${name}`](at + 1);
+    const called = witness.states();
+    for (const [at, name] of [...names, "fsgid", "fsuid"].entries()) witness.ids[name] = at + 11;
+    return [called, witness.states(), witness.attempt(() => Object.assign(witness.ids, { uid: 5 })).name];
   });
   expect(seen).toMatchObject([
     [{ gid: [1, 2, 3, 2], uid: [4, 5, 6, 5] }],
@@ -18,11 +18,11 @@ rootTest("each setter and variable of bun-privileges/ids changes its own ID on e
 });
 
 rootTest("setters take names", async () => {
-  const states = await run(starts.accounts(), (p, w) => {
-    p.setGroups(["logs", "web"]);
-    p.setGroupIds({ real: "web" });
-    p.setUserIds({ real: "app", saved: p.resolveIdentity("app") });
-    return w.states();
+  const states = await run(starts.accounts(), (library, witness) => {
+    library.setGroups(["logs", "web"]);
+    library.setGroupIds({ real: "web" });
+    library.setUserIds({ real: "app", saved: library.resolveIdentity("app") });
+    return witness.states();
   });
   expect(states).toMatchObject([{ uid: [2000, 0, 2000, 0], gid: [2001, 0, 0, 0], groups: [2001, 2002] }]);
 });
@@ -34,10 +34,10 @@ for (const [name, start, uid] of [
   ["ambient capabilities, by way of uid 0", starts.ambient(), 0],
 ]) {
   rootTest(`dropUidTemp twice, then restoreUid, from ${name}`, async () => {
-    const body = (p, w, uid) => [
-      w.states(),
-      p.dropUidTemp(uid) && p.dropUidTemp(uid) && w.states(),
-      p.restoreUid() && w.states(),
+    const body = (library, witness, uid) => [
+      witness.states(),
+      library.dropUidTemp(uid) && library.dropUidTemp(uid) && witness.states(),
+      library.restoreUid() && witness.states(),
     ];
     const [[before], during, after] = await run(start, body, uid);
     const [old] = before.uid;
@@ -47,8 +47,11 @@ for (const [name, start, uid] of [
 }
 
 rootTest("restoreUid gives back what was in effect, not all that is permitted", async () => {
-  const [before, after] = await run(starts.root, (p, w) =>
-    p.withoutPrivileges(() => [w.states(), p.dropUidTemp(0) && p.restoreUid() && w.states()]),
+  const [before, after] = await run(starts.root, (library, witness) =>
+    library.withoutPrivileges(() => [
+      witness.states(),
+      library.dropUidTemp(0) && library.restoreUid() && witness.states(),
+    ]),
   );
   expect(after).toEqual(before);
   expect(after).toMatchObject([{ uid: all(0), eff: "0" }]);

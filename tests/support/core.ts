@@ -13,27 +13,28 @@ export function scriptCase(name, body, expected) {
   chmodSync(join(path, "root"), 0o600);
   chownSync(join(path, "seven"), 1, 7);
   chmodSync(join(path, "seven"), 0o040);
-  const withReads = async (p, w, path, body) => {
-    const inWorker = await w.worker();
+  const withReads = async (library, witness, path, body) => {
+    const inWorker = await witness.worker();
     const reads = async () => {
       const ways = [
-        (file) => w.fs.readFileSync(file),
-        (file) => w.fs.promises.readFile(file),
+        (file) => witness.fs.readFileSync(file),
+        (file) => witness.fs.promises.readFile(file),
         (file) =>
-          inWorker((_, w, file) => w.attempt(() => w.fs.readFileSync(file)).code, file).then(
-            (code) => code === "ok" || Promise.reject(code),
-          ),
+          inWorker(
+            (_, witness, file) => witness.attempt(() => witness.fs.readFileSync(file)).code,
+            file,
+          ).then((code) => code === "ok" || Promise.reject(code)),
       ];
       const seen = [];
       for (const name of ["root", "seven"]) {
         for (const way of ways)
-          if ((await w.attempt(() => way(`${path}/${name}`))).code === "ok") seen.push(name);
+          if ((await witness.attempt(() => way(`${path}/${name}`))).code === "ok") seen.push(name);
       }
       return seen.join();
     };
-    return body(p, w, reads, inWorker);
+    return body(library, witness, reads, inWorker);
   };
-  const main = script(`(p, w, path) => (${withReads})(p, w, path, ${body})`, path);
+  const main = script(`(library, witness, path) => (${withReads})(library, witness, path, ${body})`, path);
   return {
     name,
     cwd: dirname(main),
@@ -53,17 +54,17 @@ const [BOTH, SEVEN] = ["root,root,root,seven,seven,seven", "seven,seven,seven"];
 export const coreCases = () => [
   scriptCase(
     "reading",
-    async (p, w, _, inWorker) => {
-      w.libc.setgroups(2, Uint32Array.of(3, 4));
-      w.libc.setresuid(1, 2, 0);
-      const threads = p.inspectThreads().map(({ credentials }) => `${credentials}`);
-      const worker = await inWorker((p) => `${p.Credentials.current()}`);
+    async (library, witness, _, inWorker) => {
+      witness.libc.setgroups(2, Uint32Array.of(3, 4));
+      witness.libc.setresuid(1, 2, 0);
+      const threads = library.inspectThreads().map(({ credentials }) => `${credentials}`);
+      const worker = await inWorker((library) => `${library.Credentials.current()}`);
       return [
-        w.states(),
-        [...new Set([`${p.Credentials.current()}`, worker, ...threads])],
-        w.ids.fsgid,
-        p.isPrivileged(),
-        p.currentCapabilities().ambient,
+        witness.states(),
+        [...new Set([`${library.Credentials.current()}`, worker, ...threads])],
+        witness.ids.fsgid,
+        library.isPrivileged(),
+        library.currentCapabilities().ambient,
       ];
     },
     [[{ uid: [1, 2, 0, 2], groups: [3, 4] }], ["uid=1 gid=0 euid=2 suid=0 fsuid=2 groups=3,4"], 0, true, []],
@@ -79,33 +80,40 @@ export const coreCases = () => [
   },
   scriptCase(
     "a plain drop",
-    async (p, w, reads) => [
+    async (library, witness, reads) => [
       await reads(),
-      p.dropPrivileges("5:7") && w.states(),
+      library.dropPrivileges("5:7") && witness.states(),
       await reads(),
-      w.libc.setuid(0),
-      w.child(),
-      p.isPrivileged(),
+      witness.libc.setuid(0),
+      witness.child(),
+      library.isPrivileged(),
     ],
     [BOTH, [bare(5, 7)], SEVEN, -1, { uid: all(5), prm: "0" }, false],
   ),
   scriptCase(
     "a drop with options",
-    async (p, w, reads, inWorker) => {
-      p.dropPrivileges("5:5", {
+    async (library, witness, reads, inWorker) => {
+      library.dropPrivileges("5:5", {
         keepCapabilities: ["CAP_NET_BIND_SERVICE"],
         clearBoundingSet: true,
         noNewPrivs: true,
       });
-      const flags = (_, w) => [w.syscall("prctl", 39), w.syscall("prctl", 7)];
-      const shown = p.inspectThreads().every(({ capabilities }) => capabilities.noNewPrivs);
-      return [w.states(), await reads(), flags(p, w), await inWorker(flags), shown, w.libc.setuid(0)];
+      const flags = (_, witness) => [witness.syscall("prctl", 39), witness.syscall("prctl", 7)];
+      const shown = library.inspectThreads().every(({ capabilities }) => capabilities.noNewPrivs);
+      return [
+        witness.states(),
+        await reads(),
+        flags(library, witness),
+        await inWorker(flags),
+        shown,
+        witness.libc.setuid(0),
+      ];
     },
     [[{ ...bare(5), eff: "400", prm: "400", bnd: "400" }], "", [1, 0], [1, 0], true, -1],
   ),
   scriptCase(
     "Proc::UID's operations",
-    async (p, w, reads) => {
+    async (library, witness, reads) => {
       const seen = [];
       for (const [name, id] of [
         ["dropGidTemp", 7],
@@ -115,8 +123,8 @@ export const coreCases = () => [
         ["dropGidPerm", 6],
         ["dropUidPerm", 5],
       ]) {
-        p[name](id);
-        seen.push([w.states().map(({ uid, gid }) => `${uid} ${gid}`), await reads()]);
+        library[name](id);
+        seen.push([witness.states().map(({ uid, gid }) => `${uid} ${gid}`), await reads()]);
       }
       return seen;
     },
@@ -131,27 +139,31 @@ export const coreCases = () => [
   ),
   scriptCase(
     "withUser",
-    async (p, w, reads) => {
-      const before = w.states();
-      const inside = await p.withUser("5:7", async () => [w.states(), await reads(), w.child()]);
-      return [inside, Bun.deepEquals(before, w.states()), await reads()];
+    async (library, witness, reads) => {
+      const before = witness.states();
+      const inside = await library.withUser("5:7", async () => [
+        witness.states(),
+        await reads(),
+        witness.child(),
+      ]);
+      return [inside, Bun.deepEquals(before, witness.states()), await reads()];
     },
     [[[{ uid: [5, 5, 0, 5], groups: [7], eff: "0" }], SEVEN, { uid: all(5), prm: "0" }], true, BOTH],
   ),
   scriptCase(
     "chownTree and dropCapabilities",
-    (p, w) => {
+    (library, witness) => {
       const tree = `${import.meta.dir}/tree`;
-      w.fs.mkdirSync(`${tree}/folder`, { recursive: true });
-      w.fs.writeFileSync(`${tree}/folder/file`, "");
-      w.fs.symlinkSync(import.meta.path, `${tree}/link`);
-      const result = p.chownTree(tree, "5:6");
-      p.dropPrivileges("5:6", { keepCapabilities: ["CAP_NET_BIND_SERVICE"] });
-      p.dropCapabilities();
+      witness.fs.mkdirSync(`${tree}/folder`, { recursive: true });
+      witness.fs.writeFileSync(`${tree}/folder/file`, "");
+      witness.fs.symlinkSync(import.meta.path, `${tree}/link`);
+      const result = library.chownTree(tree, "5:6");
+      library.dropPrivileges("5:6", { keepCapabilities: ["CAP_NET_BIND_SERVICE"] });
+      library.dropCapabilities();
       return [
         result,
-        ["folder/file", "link"].map((name) => w.fs.statSync(`${tree}/${name}`).uid),
-        w.states(),
+        ["folder/file", "link"].map((name) => witness.fs.statSync(`${tree}/${name}`).uid),
+        witness.states(),
       ];
     },
     [{ changed: 4, skipped: [] }, [5, 0], [bare(5, 6)]],

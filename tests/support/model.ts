@@ -47,12 +47,12 @@ function next(state, [name, value]) {
   return isAllowed ? { ...state, [kind]: [...asked, asked[1]] } : undefined;
 }
 
-const play = (p, w, steps) =>
+const play = (library, witness, steps) =>
   steps.map(([name, value]) => {
     try {
-      return { code: "ok", said: w.flat(p[name](value)), proc: w.states() };
+      return { code: "ok", said: witness.flat(library[name](value)), proc: witness.states() };
     } catch (error) {
-      return { code: error.code, said: w.flat(error.credentials), proc: w.states() };
+      return { code: error.code, said: witness.flat(error.credentials), proc: witness.states() };
     }
   });
 

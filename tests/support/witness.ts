@@ -81,6 +81,9 @@ export async function access(path, inWorker) {
     file: await code(() => Bun.file(path).text()),
     write: await code(() => Bun.write(path, "x".repeat(1 << 20))),
     shell: /permission denied/i.test(shell.stderr) ? "EACCES" : shell.exitCode || "ok",
-    worker: await inWorker((_, w, path) => w.attempt(() => w.fs.readFileSync(path)).code, path),
+    worker: await inWorker(
+      (_, witness, path) => witness.attempt(() => witness.fs.readFileSync(path)).code,
+      path,
+    ),
   };
 }

@@ -6,7 +6,7 @@ import { lookupUser } from "../../accounts/lookup.js";
 import type { Identity, Resolved } from "../../model/accounts.js";
 import { maskOf } from "../../model/capabilities.js";
 import { checkKeys, invalid, unsupported } from "../../model/errors.js";
-import { allIds, type IdSets, type State } from "../../model/state.js";
+import { allIds, DUMPABLE, type IdSets, NOT_DUMPABLE, type State } from "../../model/state.js";
 import { system } from "../../system/index.js";
 import { credentialsAfter, transition } from "../../transition/transition.js";
 import { setEnvironment, type Variables } from "../environment.js";
@@ -67,7 +67,7 @@ function dropToUser(user: User | Identity, options: DropOptions): Credentials {
   checkNoScope(action);
   const environment = options.env === false ? {} : environmentOf(identity);
   // The kernel turns the dumpable flag off only if an ID changes, and not under fs.suid_dumpable.
-  const credentials = dropTo(action, options, options.dumpable ? 1 : 0, (start) => ({
+  const credentials = dropTo(action, options, options.dumpable ? DUMPABLE : NOT_DUMPABLE, (start) => ({
     uid: allIds(identity.uid),
     gid: allIds(identity.gid),
     groups: system().rules.groupsFor(start, identity),

@@ -1,7 +1,8 @@
 // FreeBSD 14 and 15 as a System.
 
+import { succeeds } from "../../model/errors.js";
 import { getResIds } from "../libc/getters.js";
-import { canOpen, checked, cString, readString } from "../libc/library.js";
+import { checked, cString, readString } from "../libc/library.js";
 import { libcAccounts } from "../libc/lookups.js";
 import type { System } from "../system.js";
 import { libc, maxGroups, readIds } from "./libc.js";
@@ -14,11 +15,12 @@ export const freebsd: System = {
   require: lacks,
   readResIds: (kind) => getResIds(libc(), kind),
   readIds,
+  readGroups: () => ({ shown: readIds().groups, hasUnknown: false }),
   readCapabilities: () => lacks("capabilities"),
   readState,
   readPrivilege() {
     // Without the JIT nothing here can have changed the saved uid, which starts as the effective one.
-    const { real, effective, saved } = canOpen(libc)
+    const { real, effective, saved } = succeeds(libc)
       ? getResIds(libc(), "uid")
       : { real: process.getuid?.(), effective: process.geteuid?.(), saved: undefined };
     if (effective === 0) return "effective";

@@ -3,13 +3,15 @@
 import { nameErrnos, refusal, unsupported } from "../../model/errors.js";
 import type { IdSets } from "../../model/state.js";
 import { getGroups, getResIds } from "../libc/getters.js";
-import { checked, defineLibc, EINVAL, errno } from "../libc/library.js";
+import { checked, cString, defineLibc, EINVAL, errno } from "../libc/library.js";
 
 const _SC_NGROUPS_MAX = 4;
 const EFAULT = 14;
 const ENOTCAPABLE = 93;
 const ECAPMODE = 94;
 const P_PID = 0;
+/** Room for a `struct stat`, in 64-bit words. */
+const STAT_WORDS = 32;
 
 const NO_CAPSICUM = "Capsicum's capability mode isn't supported. Make this call before cap_enter.";
 
@@ -83,4 +85,12 @@ export function readIds(): IdSets {
 export function setSupplementaryGroups(groups: readonly number[]): number {
   const list = Uint32Array.from(doesEgidLead() ? [getResIds(libc(), "gid").effective, ...groups] : groups);
   return libc().setgroups(list.length, list);
+}
+
+/** The device and inode, with which `struct stat` begins, or an errno. */
+export function identify(path: string): string | number {
+  const stat = new BigUint64Array(STAT_WORDS);
+  if (libc().stat(cString(path), stat) === -1) return errno();
+  const [device, inode] = stat;
+  return `${device}:${inode}`;
 }

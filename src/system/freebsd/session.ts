@@ -1,11 +1,12 @@
 // FreeBSD's half of a transition: makes each call once, and reads the result back from two witnesses.
 
 import { mismatch } from "../../model/errors.js";
-import { ascending, difference, type State, sameList, UNKNOWN_ID } from "../../model/state.js";
+import { ascending, difference, NOT_DUMPABLE, type State, sameList, UNKNOWN_ID } from "../../model/state.js";
 import { Jail, outsideJail } from "../libc/jail.js";
 import { checked } from "../libc/library.js";
 import type { Session, SessionOptions } from "../system.js";
 import {
+  identify,
   libc,
   PROC_NO_NEW_PRIVS_ENABLE,
   PROC_NO_NEW_PRIVS_STATUS,
@@ -21,6 +22,7 @@ import { type FreeBsdCall, findObstacle, plan } from "./rules.js";
 // Bun's own getters are the second witness. They are taken now, before a test can mock them.
 const { getuid, geteuid, getgid, getegid, getgroups } = process as Required<typeof process>;
 
+const TRACING_DISABLED = -1;
 const SANDBOXES = "a MAC policy or Capsicum";
 const ADVICE = `Check for ${SANDBOXES}, or native code that changes credentials.`;
 
@@ -50,11 +52,12 @@ function disableTracing(): void {
   // A debugger makes that call fail. Once an ID has changed, the kernel keeps core dumps and new debuggers off anyway.
   if (status === -1 && libc().issetugid() === 1) return;
   checked("procctl", status);
-  if (readProcctl(PROC_TRACE_STATUS) !== -1) throw mismatch("the process", "tracing still enabled", ADVICE);
+  if (readProcctl(PROC_TRACE_STATUS) !== TRACING_DISABLED)
+    throw mismatch("the process", "tracing still enabled", ADVICE);
 }
 
 export function openSession({ chroot }: SessionOptions): Session {
-  const jail = chroot === undefined ? undefined : new Jail(chroot, libc());
+  const jail = chroot === undefined ? undefined : new Jail(chroot, { ...libc(), identify });
   return {
     dumpable: undefined,
     sandboxes: SANDBOXES,
@@ -74,7 +77,7 @@ export function openSession({ chroot }: SessionOptions): Session {
     canRegain: (kind, id) =>
       libc()[kind === "uid" ? "setresuid" : "setresgid"](UNKNOWN_ID, UNKNOWN_ID, id) !== -1,
     // With tracing off, the kernel dumps no core whatever kern.sugid_coredump says.
-    restoreFlags: (dumpable) => dumpable === 0 && disableTracing(),
+    restoreFlags: (dumpable) => dumpable === NOT_DUMPABLE && disableTracing(),
     isIrreversible: () => jail?.entered === true,
     close() {},
   };

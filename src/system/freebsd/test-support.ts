@@ -1,14 +1,14 @@
 // What the test helpers need of FreeBSD.
 
+import { succeeds } from "../../model/errors.js";
 import { holdsId } from "../../model/state.js";
-import { canOpen } from "../libc/library.js";
-import type { TestSupport } from "../system.js";
+import type { TestSupport } from "../test-seam.js";
 import { freebsd } from "./index.js";
 import { libc } from "./libc.js";
 
 export const freeBsdTestSupport: TestSupport = {
   system: freebsd,
-  isPresent: () => canOpen(libc),
+  isPresent: () => succeeds(libc),
   isOnHostUsersVolume: () => false,
   isUnnamedPipe: () => false,
   takeTurn: (body) => body(),

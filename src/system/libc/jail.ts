@@ -1,19 +1,15 @@
 // A chroot that is checked: the root and the working directory must both end up in the jail.
 import { CredentialError, quote, refusal } from "../../model/errors.js";
-import { checked, cString, errno } from "./library.js";
+import { checked, cString } from "./library.js";
 
-/** A system's own forms of the calls. Each returns -1 on failure. */
+/** A system's own forms of the calls. */
 type JailCalls = {
-  stat(path: Uint8Array, into: BigUint64Array): number;
+  /** A word that is equal for two paths to one file, or an errno. */
+  identify(path: string): string | number;
+  /** These two return -1 on failure. */
   chroot(path: Uint8Array): number;
   chdir(path: Uint8Array): number;
 };
-
-/** The device and inode that `stat` finds, or an errno. They lead `struct stat` on every system. */
-export function identify(stat: (into: BigUint64Array) => number): string | number {
-  const words = new BigUint64Array(32);
-  return stat(words) === -1 ? errno() : `${words[0]}:${words[1]}`;
-}
 
 /** Making one checks that the directory is there, and changes nothing. */
 export class Jail {
@@ -35,12 +31,13 @@ export class Jail {
   }
 
   identify(path: string): string | number {
-    return identify((into) => this.#calls.stat(cString(path), into));
+    return this.#calls.identify(path);
   }
 
   enter(): number {
     const before = this.identify("/");
     if (this.#calls.chroot(cString(this.#path)) === -1) return -1;
+    // A call that only claimed success must not be followed by a change of directory.
     this.entered = this.identify("/") !== before || before === this.identity;
     if (this.entered) checked("chdir", this.#calls.chdir(cString("/")));
     // Once more through Bun, which remembers the working directory.

@@ -49,18 +49,12 @@ export function defineLibc<const Extra extends Record<string, FFIFunction>>(
         : "Use a dynamically linked Bun with FFI enabled.";
       throw unsupported(`Cannot open libc through bun:ffi. ${advice}`, cause);
     }
-    errnoCell = new Int32Array(ffi.toArrayBuffer(locateErrno(symbols) as Pointer, 0, 4));
+    errnoCell = new Int32Array(
+      ffi.toArrayBuffer(locateErrno(symbols) as Pointer, 0, Int32Array.BYTES_PER_ELEMENT),
+    );
     return symbols;
   };
   return () => symbols ?? open();
-}
-
-export function canOpen(libc: () => Libc): boolean {
-  try {
-    return Boolean(libc());
-  } catch {
-    return false;
-  }
 }
 
 /** Read it straight after the call that failed. */

@@ -10,6 +10,9 @@ import { clearErrno, cString, ENOENT, ERANGE, ESRCH, errno, type Libc, readStrin
 /** Byte offsets in `struct passwd`. The name and IDs, and all of `struct group`, are the same everywhere. */
 type PasswdLayout = { readonly home: number; readonly shell: number };
 
+const PASSWD = { name: 0, uid: 16, gid: 20 };
+const GROUP = { name: 0, gid: 16, members: 24 };
+const POINTER_BYTES = 8;
 const STRUCT_BYTES = 128;
 const MAX_ENTRY_BYTES = 64 * 1024 * 1024;
 
@@ -41,7 +44,7 @@ function lookup<T>(
     for (let size = 4096; ; size *= 4) {
       // The struct comes first, then the strings.
       strings = new Uint8Array(new ArrayBuffer(STRUCT_BYTES + size));
-      const found = new Uint32Array(2);
+      const found = new BigUint64Array(1);
       const rest = [strings, strings.subarray(STRUCT_BYTES), size, found] as const;
       const name = typeof key === "string" && cString(key);
       const call = (): number => {
@@ -52,7 +55,7 @@ function lookup<T>(
       let status = call();
       // The engine can set errno too, just before the call. A real failure repeats.
       if (status !== 0 && status !== ERANGE) status = call();
-      if (status === 0 && (found[0] || found[1])) return Object.freeze(decode(ffi.ptr(strings)));
+      if (status === 0 && found[0]) return Object.freeze(decode(ffi.ptr(strings)));
       // With no account files at all, libc says ENOENT.
       if (status === 0 || status === ENOENT || status === ESRCH) return undefined;
       if (status !== ERANGE || size >= MAX_ENTRY_BYTES) {
@@ -70,13 +73,13 @@ const rawNames = new WeakMap<UserAccount, Uint8Array>();
 function findUser(libc: Libc, layout: PasswdLayout, key: string | number): UserAccount | undefined {
   return lookup(libc, "pw", key, (entry) => {
     const account = {
-      name: text(entry, 0),
-      uid: ffi.read.u32(entry, 16),
-      gid: ffi.read.u32(entry, 20),
+      name: text(entry, PASSWD.name),
+      uid: ffi.read.u32(entry, PASSWD.uid),
+      gid: ffi.read.u32(entry, PASSWD.gid),
       home: text(entry, layout.home),
       shell: text(entry, layout.shell),
     };
-    const name = ffi.read.ptr(entry, 0) as Pointer;
+    const name = ffi.read.ptr(entry, PASSWD.name) as Pointer;
     if (account.name.includes("\ufffd"))
       rawNames.set(account, Uint8Array.of(...new Uint8Array(ffi.toArrayBuffer(name)), 0));
     return account;
@@ -85,10 +88,15 @@ function findUser(libc: Libc, layout: PasswdLayout, key: string | number): UserA
 
 function findGroup(libc: Libc, key: string | number): GroupAccount | undefined {
   return lookup(libc, "gr", key, (entry) => {
-    const list = ffi.read.ptr(entry, 24) as Pointer;
+    const list = ffi.read.ptr(entry, GROUP.members) as Pointer;
     const members: string[] = [];
-    for (let offset = 0; list && ffi.read.ptr(list, offset); offset += 8) members.push(text(list, offset));
-    return { name: text(entry, 0), gid: ffi.read.u32(entry, 16), members: Object.freeze(members) };
+    for (let offset = 0; list && ffi.read.ptr(list, offset); offset += POINTER_BYTES)
+      members.push(text(list, offset));
+    return {
+      name: text(entry, GROUP.name),
+      gid: ffi.read.u32(entry, GROUP.gid),
+      members: Object.freeze(members),
+    };
   });
 }
 
@@ -101,7 +109,7 @@ function findMemberships(libc: Libc, account: UserAccount): number[] {
     const needed = count[0] as number;
     if (status !== -1) return [...list.subarray(0, needed)];
     if (needed <= size) throw lookupFailed("getgrouplist", name, errno());
-    if (needed * 4 > MAX_ENTRY_BYTES) throw lookupFailed("getgrouplist", name, ERANGE);
+    if (needed * list.BYTES_PER_ELEMENT > MAX_ENTRY_BYTES) throw lookupFailed("getgrouplist", name, ERANGE);
     size = needed;
   }
 }

@@ -5,7 +5,7 @@ import { orUndefined, refusal, unsupported } from "../../model/errors.js";
 import { ffi } from "../libc/ffi.js";
 import { cString, errno, readString } from "../libc/library.js";
 import type { Environment } from "../system.js";
-import { libc } from "./libc.js";
+import { libc } from "./abi/syscalls.js";
 
 const POINTER = 8;
 

@@ -3,12 +3,12 @@
 import { getResIds } from "../libc/getters.js";
 import { libcAccounts } from "../libc/lookups.js";
 import type { System } from "../system.js";
+import { NGROUPS_MAX } from "./abi/constants.js";
+import { libc, trySyscall } from "./abi/syscalls.js";
 import { chownTree } from "./chown/index.js";
-import { NGROUPS_MAX } from "./constants.js";
 import { openEnvironment } from "./environ.js";
-import { libc, trySyscall } from "./libc.js";
-import { readCapabilities, readIds, readState } from "./proc/getters.js";
-import { readPrivilege } from "./proc/privilege.js";
+import { readCapabilities, readGroups, readIds, readState } from "./read/caller.js";
+import { readPrivilege } from "./read/privilege.js";
 import { linuxRules } from "./rules/targets.js";
 import { openSession } from "./session.js";
 import { readThreads } from "./threads/inspect.js";
@@ -20,6 +20,7 @@ export const linux: System = {
   require() {},
   readResIds: (kind) => getResIds(libc(), kind),
   readIds,
+  readGroups,
   readCapabilities,
   readState,
   readPrivilege,

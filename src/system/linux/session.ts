@@ -1,24 +1,26 @@
 // Linux's half of a transition: joins its rules to the threads that they apply to.
 
+import { succeeds } from "../../model/errors.js";
 import { UNKNOWN_ID } from "../../model/state.js";
 import { Jail } from "../libc/jail.js";
 import type { Session, SessionOptions } from "../system.js";
-import { AT_FDCWD } from "./constants.js";
-import { trySyscall } from "./libc.js";
-import { checkJailed } from "./proc/check.js";
-import { hasFeature, missingFeature } from "./proc/features.js";
-import { markKnown, readAhead } from "./proc/namespace.js";
-import { Tasks } from "./proc/tasks.js";
-import type { LinuxState } from "./rules/calls.js";
+import { AT_FDCWD } from "./abi/constants.js";
+import { identify } from "./abi/stat.js";
+import { trySyscall } from "./abi/syscalls.js";
+import type { LinuxState } from "./read/caller.js";
+import { hasFeature, missingFeature } from "./read/features.js";
+import { markKnown, readAhead } from "./read/namespace.js";
+import { Tasks } from "./read/thread-list.js";
 import { findObstacle } from "./rules/obstacles.js";
 import { type LinuxStep, plan } from "./rules/plan.js";
-import { AllThreads } from "./threads/all-threads.js";
 import { callingThread, type Threads } from "./threads/calling-thread.js";
+import { checkJailed } from "./threads/check.js";
 import { readFlags, writeFlags } from "./threads/flags.js";
-import { canLoadHandler } from "./threads/handler.js";
+import { loadHandler } from "./threads/signal/handler.js";
+import { WholeProcess } from "./threads/whole-process.js";
 
 const JAIL_CALLS = {
-  stat: (path: Uint8Array, into: BigUint64Array) => trySyscall("newfstatat", AT_FDCWD, path, into),
+  identify: (path: string) => identify(AT_FDCWD, path),
   chroot: (path: Uint8Array) => trySyscall("chroot", path),
   chdir: (path: Uint8Array) => trySyscall("chdir", path),
 };
@@ -30,7 +32,7 @@ export function openSession(options: SessionOptions): Session {
   const tasks = callerOnly ? undefined : new Tasks();
   let threads: Threads;
   try {
-    threads = tasks ? new AllThreads(tasks, options) : callingThread;
+    threads = tasks ? new WholeProcess(tasks, options) : callingThread;
   } catch (error) {
     tasks?.close();
     throw error;
@@ -48,7 +50,7 @@ export function openSession(options: SessionOptions): Session {
       if (jail) {
         // Nothing may be opened inside the jail, not even to explain a failure or to roll back.
         readAhead();
-        canLoadHandler();
+        succeeds(loadHandler);
       }
       threads.prepare(start, steps);
     },

@@ -1,28 +1,28 @@
 // What the test helpers need of Linux.
 
 import { maskOf } from "../../model/capabilities.js";
-import { orUndefined } from "../../model/errors.js";
+import { orUndefined, succeeds } from "../../model/errors.js";
 import { allIds, holdsId } from "../../model/state.js";
-import { canOpen, cString } from "../libc/library.js";
-import type { TestSupport } from "../system.js";
+import { cString } from "../libc/library.js";
+import type { TestSupport } from "../test-seam.js";
+import { AT_FDCWD, KEEP_CAPS_LOCKED, O_CLOEXEC, O_NOATIME, TEST_SECUREBITS } from "./abi/constants.js";
+import { libc, syscall, trySyscall } from "./abi/syscalls.js";
 import { pathOf, toUtf8 } from "./chown/files.js";
 import { Mount } from "./chown/mount.js";
 import { withResolved } from "./chown/resolve.js";
-import { AT_FDCWD, KEEP_CAPS, O_CLOEXEC, O_NOATIME, TEST_SECUREBITS } from "./constants.js";
 import { linux } from "./index.js";
-import { libc, syscall, trySyscall } from "./libc.js";
-import { hasFeature } from "./proc/features.js";
-import { readProcFile } from "./proc/files.js";
-import { isAmbiguous, markKnown } from "./proc/namespace.js";
-import { parseStartTime } from "./proc/status.js";
-import type { LinuxState } from "./rules/calls.js";
+import type { LinuxState } from "./read/caller.js";
+import { hasFeature } from "./read/features.js";
+import { isAmbiguous, markKnown } from "./read/namespace.js";
+import { readProcFile } from "./read/proc.js";
+import { parseStartTime } from "./read/status.js";
 import { isPowerless, OVERRIDES, withoutCapabilities } from "./rules/targets.js";
-import { canLoadHandler } from "./threads/handler.js";
+import { loadHandler } from "./threads/signal/handler.js";
 
 const LOCK_EX = 2;
 
 function isOnHostUsersVolume(): boolean {
-  // The host's root owns /proc, however deeply user namespaces are nested.
+  // The host's root owns /proc. If that reads as uid 0, the container is rootful, however deeply namespaces are nested.
   if (!orUndefined(() => withResolved("/proc", ({ stat }) => stat.uid))) return false;
   const mountOf = (path: string): number => withResolved(path, (top) => new Mount(top).id);
   return mountOf(".") !== mountOf("/");
@@ -59,6 +59,7 @@ function nameParent(): string {
   return `${syscall("getppid")}-${parseStartTime(readOfProcess("stat", true))}`;
 }
 
+/** Without `end`, the IDs stay. */
 function forTests(start: LinuxState, end = withoutCapabilities(start)): LinuxState {
   if (end.uid.effective === 0) {
     return end.securebits === start.securebits
@@ -67,10 +68,11 @@ function forTests(start: LinuxState, end = withoutCapabilities(start)): LinuxSta
   }
   // With no saved uid 0, setuid(0) fails as it should. The permitted set then leads back, if it can be kept.
   const canKeep =
-    !(start.securebits & (KEEP_CAPS << 1)) && start.permitted & maskOf("CAP_SETUID") && canLoadHandler();
+    !(start.securebits & KEEP_CAPS_LOCKED) && start.permitted & maskOf("CAP_SETUID") && succeeds(loadHandler);
   return canKeep ? { ...end, uid: allIds(end.uid.effective), gid: allIds(end.gid.effective) } : end;
 }
 
+// Without securebits, uid 0 gets its capabilities back in `access` and in children, unless they are gone for good.
 function limitForTests(state: LinuxState): LinuxState | undefined {
   if (hasFeature("securebits")) return undefined;
   const permitted = state.permitted & ~OVERRIDES;
@@ -86,7 +88,7 @@ function limitForTests(state: LinuxState): LinuxState | undefined {
 
 export const linuxTestSupport: TestSupport = {
   system: linux,
-  isPresent: () => canOpen(libc),
+  isPresent: () => succeeds(libc),
   isOnHostUsersVolume,
   isUnnamedPipe: (fd) => pathOf(fd)?.startsWith("pipe:[") === true,
   takeTurn,
@@ -95,7 +97,7 @@ export const linuxTestSupport: TestSupport = {
   nameParent,
   markKnown,
   isEffective: (state) => state.effective !== 0n,
-  // Root that can't switch, but has powers to fear, is told so by the attempt.
+  // Root that has capabilities but can't switch counts too, so that the attempt fails and names what it lacks.
   shouldSwitchUser: (state: LinuxState) =>
     (state.permitted & maskOf("CAP_SETUID")) !== 0n || (holdsId(state.uid, 0) && !isPowerless(state)),
   forTests,

@@ -1,7 +1,7 @@
 // Reads directory entries, as getdents64 gives them.
 
 import { ffi } from "../../libc/ffi.js";
-import { trySyscall } from "../libc.js";
+import { trySyscall } from "./syscalls.js";
 
 // Byte offsets in `struct linux_dirent64`.
 const D_INO = 0;

@@ -2,9 +2,9 @@
 
 import { UNKNOWN_ID } from "../../../model/state.js";
 import { checkAnswer } from "../../libc/getters.js";
-import { checked, cString } from "../../libc/library.js";
-import { AT_EMPTY_PATH, IS_ARM64 } from "../constants.js";
-import { type Argument, trySyscall } from "../libc.js";
+import { checked, cString, errno } from "../../libc/library.js";
+import { AT_EMPTY_PATH, IS_ARM64 } from "./constants.js";
+import { type Argument, trySyscall } from "./syscalls.js";
 
 export const S_IFMT = 0o170000;
 export const S_IFCHR = 0o020000;
@@ -141,4 +141,10 @@ export function typeOf({ mode }: Stat): number {
 /** Equal for two names of one file. */
 export function fileId({ device, inodeHigh, inodeLow }: Stat): string {
   return `${device}:${inodeHigh}:${inodeLow}`;
+}
+
+/** The `fileId` of what a path leads to, or an errno. */
+export function identify(directory: number, path: string): string | number {
+  const stat = statAt(directory, path);
+  return stat ? fileId(stat) : errno();
 }

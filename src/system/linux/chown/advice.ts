@@ -2,10 +2,10 @@
 
 import { type Capability, maskOf } from "../../../model/capabilities.js";
 import { ENOENT, EPERM } from "../../libc/library.js";
+import { capget } from "../abi/capabilities.js";
+import { EACCES, EOVERFLOW, EROFS } from "../abi/constants.js";
 import { S_ISGID, S_ISUID, STATX_ATTR_APPEND, STATX_ATTR_IMMUTABLE, type Stat } from "../abi/stat.js";
-import { EACCES, EOVERFLOW, EROFS } from "../constants.js";
-import { capget } from "../proc/getters.js";
-import { isAmbiguous } from "../proc/namespace.js";
+import { isAmbiguous } from "../read/namespace.js";
 
 const lacks = (...anyOf: Capability[]): boolean => (capget().effective & maskOf(...anyOf)) === 0n;
 

@@ -3,7 +3,6 @@
 import { mismatch, refusal } from "../../../model/errors.js";
 import { checked, cString, errno } from "../../libc/library.js";
 import type { Owner } from "../../system.js";
-import { EMPTY_PATH, fstat, type Stat, statx } from "../abi/stat.js";
 import {
   AT_EMPTY_PATH,
   AT_FDCWD,
@@ -15,8 +14,9 @@ import {
   O_NOFOLLOW,
   O_PATH,
   PATH_MAX,
-} from "../constants.js";
-import { type Argument, libc, trySyscall } from "../libc.js";
+} from "../abi/constants.js";
+import { EMPTY_PATH, fstat, type Stat, statx } from "../abi/stat.js";
+import { type Argument, libc, trySyscall } from "../abi/syscalls.js";
 
 /** A descriptor, and what the file was like just after it was opened. */
 export type OpenFile = { readonly fd: number; readonly stat: Stat };
@@ -27,6 +27,7 @@ export type Entry = OpenFile & {
   readonly name: string;
   /** From the top of the tree: "" for the top itself, and "/a/b" below it. */
   readonly path: string;
+  readonly depth: number;
 };
 
 export const toLatin1 = (text: string): string => Buffer.from(text).toString("latin1");
@@ -74,7 +75,7 @@ export function withDescriptor<T>(fd: number, body: (fd: number) => T): T {
 export function openEntry(folder: Entry, name: string, cName: Argument = toCName(name)): Entry {
   const fd = checked("openat", openName(folder.fd, cName));
   try {
-    return { fd, stat: readStat(fd), folder, name, path: `${folder.path}/${name}` };
+    return { fd, stat: readStat(fd), folder, name, path: `${folder.path}/${name}`, depth: folder.depth + 1 };
   } catch (error) {
     libc().close(fd);
     throw error;

@@ -3,9 +3,9 @@
 import { CredentialError, invalid, quote, refusal } from "../../../model/errors.js";
 import { EINVAL, ENOENT } from "../../libc/library.js";
 import type { ChownOutcome, ChownRequest } from "../../system.js";
+import { AT_FDCWD, ELOOP, ENAMETOOLONG, ENOTDIR } from "../abi/constants.js";
 import { fileId, S_IFLNK, type Stat, typeOf } from "../abi/stat.js";
-import { AT_FDCWD, ELOOP, ENAMETOOLONG, ENOTDIR } from "../constants.js";
-import { findUnmapped } from "../proc/namespace.js";
+import { findUnmapped } from "../read/namespace.js";
 import { explainUnmapped } from "../rules/obstacles.js";
 import { explain } from "./advice.js";
 import { type Entry, toLatin1, toUtf8, withEntry } from "./files.js";
@@ -63,8 +63,7 @@ export function chownTree(request: ChownRequest): ChownOutcome {
         onSkip: (below) => skipped.push(show(below)),
         onFailure: (below, error, stat) => onFailure(show(below), reword(error, below, stat)),
       });
-      walk.run();
-      return { changed: walk.changed, skipped };
+      return { changed: walk.run(), skipped };
     });
   } catch (error) {
     if (!(error instanceof CredentialError) || error.code === "ERR_INVALID_ARGUMENT") throw error;

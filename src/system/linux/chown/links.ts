@@ -10,9 +10,9 @@
 //
 // A file that changed too recently for this gets a second look after the walk, once a tick has passed.
 
+import { monotonicMs, sleepMs, wallClockMs } from "../abi/clock.js";
 import { fileId, type Stat } from "../abi/stat.js";
-import { monotonicMs, sleepMs, wallClockMs } from "../clock.js";
-import { trySyscall } from "../libc.js";
+import { trySyscall } from "../abi/syscalls.js";
 import { type Entry, openForReading, pathOf, readStat, withDescriptor } from "./files.js";
 
 /** More than the kernel's tick, and than that of a filesystem that keeps whole seconds. */

@@ -3,9 +3,9 @@
 
 import { unsupported } from "../../../model/errors.js";
 import { STATX_ATTR_AUTOMOUNT } from "../abi/stat.js";
-import { trySyscall } from "../libc.js";
-import { readProcFile } from "../proc/files.js";
-import { optionalField } from "../proc/status.js";
+import { trySyscall } from "../abi/syscalls.js";
+import { readProcFile } from "../read/proc.js";
+import { optionalField } from "../read/status.js";
 import { type Entry, type OpenFile, pathOf } from "./files.js";
 
 const AUTOFS_SUPER_MAGIC = 0x187;

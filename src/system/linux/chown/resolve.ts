@@ -2,8 +2,8 @@
 
 import { type CredentialError, quote, refusal } from "../../../model/errors.js";
 import { errno } from "../../libc/library.js";
+import { AT_FDCWD, ELOOP, ENOTDIR, O_DIRECTORY } from "../abi/constants.js";
 import { EMPTY_PATH, fileId, S_IFLNK, S_ISVTX, S_IWGRP, S_IWOTH, type Stat, typeOf } from "../abi/stat.js";
-import { AT_FDCWD, ELOOP, ENOTDIR, O_DIRECTORY } from "../constants.js";
 import {
   type Entry,
   type OpenFile,
@@ -63,7 +63,7 @@ export function withResolved<T>(path: string, body: (top: Entry) => T): T {
   const step = (folder: OpenFile, [name = "", ...rest]: string[]): T =>
     withName(folder.fd, name, (file) => {
       if (typeOf(file.stat) !== S_IFLNK)
-        return rest.length > 0 ? step(file, rest) : body({ ...file, folder, name, path: "" });
+        return rest.length > 0 ? step(file, rest) : body({ ...file, folder, name, path: "", depth: 0 });
       if (++links > MAX_LINKS) throw refuseLink("The path has a loop of links.");
       return step(folder, [...splitPath(readTrustedLink(folder, file, name)), ...rest]);
     });

@@ -12,10 +12,9 @@
 import { CredentialError, refusal } from "../../../model/errors.js";
 import { checked, ENOENT, errno } from "../../libc/library.js";
 import type { ChownRequest } from "../../system.js";
+import { ELOOP, ESTALE } from "../abi/constants.js";
 import { DirectoryReader } from "../abi/dirent.js";
 import { fileId, S_IFBLK, S_IFCHR, S_IFDIR, S_IFREG, type Stat, typeOf } from "../abi/stat.js";
-import { ELOOP, ESTALE } from "../constants.js";
-import { isAmbiguous, overflowId } from "../proc/namespace.js";
 import {
   closeAll,
   type Entry,
@@ -23,12 +22,12 @@ import {
   openForReading,
   peek,
   readStat,
-  setOwner,
   withDescriptor,
   withEntry,
 } from "./files.js";
 import { Links } from "./links.js";
 import { Mount } from "./mount.js";
+import { NewOwner } from "./owner.js";
 
 /** Each level holds two descriptors. */
 const MAX_DEPTH = 256;
@@ -57,78 +56,92 @@ function readBatch(reader: DirectoryReader, folder: Entry, fd: number): boolean 
 }
 
 export class Walk {
-  changed = 0;
   readonly #top: Entry;
   readonly #options: WalkOptions;
   readonly #mount: Mount;
+  readonly #owner: NewOwner;
   readonly #links = new Links();
   /** One for each level. */
   readonly #readers: DirectoryReader[] = [];
-  /** An unmapped owner reads as the new one, so only making the call can tell them apart. */
-  readonly #isOwnerAmbiguous: boolean;
 
   constructor(top: Entry, options: WalkOptions) {
     this.#top = top;
     this.#options = options;
     this.#mount = new Mount(top);
-    this.#isOwnerAmbiguous = (["uid", "gid"] as const).some((kind) => {
-      const id = options.owner[kind];
-      return isAmbiguous(kind, id) || (id === overflowId(kind) && this.#mount.mayBeIdmapped());
-    });
+    this.#owner = new NewOwner(options, this.#mount);
   }
 
-  run(): void {
-    if (this.#options.excluded.has("")) return;
-    this.#visit(this.#top, 0);
-    this.#links.retry((path) => this.#revisit(path, (entry) => this.#visit(entry, 0)));
+  /** Returns how many files changed. */
+  run(): number {
+    if (this.#options.excluded.has("")) return 0;
+    this.#visit(this.#top);
+    this.#links.retry((path) => this.#revisit(path, (entry) => this.#visit(entry)));
     for (const path of this.#links.unproven()) this.#options.onSkip(path);
+    return this.#owner.changed;
   }
 
-  #visit(entry: Entry, depth: number, folderNow?: Stat): void {
+  #visit(entry: Entry, folderNow?: Stat): void {
     try {
-      const type = typeOf(entry.stat);
-      const isOtherMount = entry !== this.#top && !this.#mount.holds(entry);
-      if (isOtherMount || type === S_IFCHR || type === S_IFBLK) this.#options.onSkip(entry.path);
-      else if (type === S_IFDIR) this.#visitFolder(entry, depth);
+      if (this.#mustSkip(entry)) this.#options.onSkip(entry.path);
+      else if (typeOf(entry.stat) === S_IFDIR) this.#visitFolder(entry);
       else this.#visitFile(entry, folderNow);
     } catch (error) {
       this.#fail(entry.path, error, entry.stat);
     }
   }
 
-  #visitFolder(folder: Entry, depth: number): void {
+  #mustSkip(entry: Entry): boolean {
+    const type = typeOf(entry.stat);
+    return (entry !== this.#top && !this.#mount.holds(entry)) || type === S_IFCHR || type === S_IFBLK;
+  }
+
+  #visitFolder(folder: Entry): void {
     try {
-      if (depth === MAX_DEPTH)
+      if (folder.depth === MAX_DEPTH)
         throw refusal("openat", ELOOP, "would fail", `The limit is ${MAX_DEPTH} folders deep.`);
-      withDescriptor(openForReading(folder.fd), (fd) => this.#visitContents(folder, fd, depth));
+      const reader = this.#readers[folder.depth] ?? new DirectoryReader();
+      this.#readers[folder.depth] = reader;
+      withDescriptor(openForReading(folder.fd), (fd) => {
+        while (readBatch(reader, folder, fd)) this.#visitBatch(folder, reader);
+      });
     } finally {
-      this.#give(folder);
+      this.#owner.give(folder);
     }
   }
 
-  #visitContents(folder: Entry, fd: number, depth: number): void {
-    const { excluded } = this.#options;
-    this.#readers[depth] ??= new DirectoryReader();
-    const reader = this.#readers[depth];
+  // Plain files wait, open, to be visited together. Anything else is visited at once, after those.
+  #visitBatch(folder: Entry, reader: DirectoryReader): void {
+    const changedBefore = this.#owner.changed;
     const waiting: Entry[] = [];
-    // Where nothing has needed a change so far, the next file is unlikely to, and a look by name is quicker.
-    let mayPeek = true;
-    while (readBatch(reader, folder, fd)) {
-      this.#links.readClock();
-      while (reader.next()) {
-        if (excluded.size > 0 && excluded.has(`${folder.path}/${reader.name}`)) continue;
-        if (mayPeek && this.#needsNoVisit(peek(fd, reader.nameAddress))) continue;
-        const entry = this.#open(folder, reader);
-        if (!entry) continue;
-        const isDue = typeOf(entry.stat) !== S_IFDIR && this.#needsChange(entry.stat);
-        mayPeek &&= !isDue;
-        const canWait = isDue && entry.stat.links === 1;
-        if (canWait) waiting.push(entry);
-        if (!canWait || waiting.length === MAX_WAITING) this.#visitTogether(folder, waiting.splice(0));
-        if (!canWait) withDescriptor(entry.fd, () => this.#visit(entry, depth + 1));
-      }
-      this.#visitTogether(folder, waiting.splice(0));
+    this.#links.readClock();
+    while (reader.next()) {
+      // Where nothing has needed a change so far, the next file is unlikely to, and a look by name is quicker.
+      const isAllRightSoFar = waiting.length === 0 && this.#owner.changed === changedBefore;
+      if (this.#isExcluded(folder, reader) || (isAllRightSoFar && this.#needsNoVisit(folder, reader)))
+        continue;
+      const entry = this.#open(folder, reader);
+      if (!entry) continue;
+      const canWait = this.#canWait(entry.stat);
+      if (canWait) waiting.push(entry);
+      if (!canWait || waiting.length === MAX_WAITING) this.#visitTogether(folder, waiting.splice(0));
+      if (!canWait) withDescriptor(entry.fd, () => this.#visit(entry));
     }
+    this.#visitTogether(folder, waiting);
+  }
+
+  #isExcluded(folder: Entry, reader: DirectoryReader): boolean {
+    const { excluded } = this.#options;
+    return excluded.size > 0 && excluded.has(`${folder.path}/${reader.name}`);
+  }
+
+  #needsNoVisit(folder: Entry, { nameAddress }: DirectoryReader): boolean {
+    const stat = peek(folder.fd, nameAddress);
+    return stat?.mount === this.#mount.id && typeOf(stat) === S_IFREG && !this.#owner.needsChange(stat);
+  }
+
+  // What was read of a file with several links could go stale while it waits, as the walk changes it by another name.
+  #canWait(stat: Stat): boolean {
+    return typeOf(stat) !== S_IFDIR && stat.links === 1 && this.#owner.needsChange(stat);
   }
 
   #open(folder: Entry, { name, nameAddress }: DirectoryReader): Entry | undefined {
@@ -145,7 +158,7 @@ export class Walk {
     if (files.length === 0) return;
     try {
       const folderNow = readStat(folder.fd);
-      for (const file of files) this.#visit(file, 0, folderNow);
+      for (const file of files) this.#visit(file, folderNow);
     } catch (error) {
       for (const file of files) this.#fail(file.path, error, folder.stat);
     } finally {
@@ -155,13 +168,12 @@ export class Walk {
 
   #visitFile(file: Entry, folderNow: Stat | undefined): void {
     const { stat } = file;
-    if (!this.#needsChange(stat)) return;
-    const isUsersAlready = stat.uid === this.#options.owner.uid && !this.#isOwnerAmbiguous;
+    if (!this.#owner.needsChange(stat)) return;
     // That is a bind mount of one file, whose source has been replaced.
     const hasNoLink = stat.links === 0 && file === this.#top;
-    const verdict = isUsersAlready || hasNoLink ? "inside" : this.#links.see(file, folderNow);
+    const verdict = this.#owner.ownsAlready(stat) || hasNoLink ? "inside" : this.#links.see(file, folderNow);
     if (verdict === "unproven") return;
-    if (verdict === "inside") this.#give(file);
+    if (verdict === "inside") this.#owner.give(file);
     else if (verdict !== "gone") this.#giveByAllNames(file, verdict);
     else if (file === this.#top) this.#options.onSkip(file.path);
   }
@@ -169,21 +181,15 @@ export class Walk {
   // An overlay copies up only the name that is changed, and leaves the others as they were.
   #giveByAllNames(file: Entry, otherPaths: readonly string[]): void {
     try {
-      this.#give(file);
+      this.#owner.give(file);
     } finally {
       for (const path of otherPaths) {
         this.#revisit(path, (other) => {
-          if (fileId(other.stat) === fileId(file.stat)) this.#give(other);
-          else if (this.#needsChange(other.stat)) this.#options.onSkip(path);
+          if (fileId(other.stat) === fileId(file.stat)) this.#owner.give(other);
+          else if (this.#owner.needsChange(other.stat)) this.#options.onSkip(path);
         });
       }
     }
-  }
-
-  #give({ fd, stat }: Entry): void {
-    if (!this.#needsChange(stat)) return;
-    setOwner(fd, this.#options.owner);
-    if (!this.#looksRight(stat)) this.changed++;
   }
 
   /** Opens a path that was seen earlier, by the walk's own rules. */
@@ -200,21 +206,6 @@ export class Walk {
     } catch (error) {
       this.#fail(path, error, this.#top.stat);
     }
-  }
-
-  #looksRight({ uid, gid }: Stat): boolean {
-    const { owner } = this.#options;
-    return uid === owner.uid && gid === owner.gid;
-  }
-
-  #needsChange(stat: Stat): boolean {
-    const { from } = this.#options;
-    if (from && !from.includes(stat.uid)) return false;
-    return !this.#looksRight(stat) || this.#isOwnerAmbiguous;
-  }
-
-  #needsNoVisit(stat: Stat | undefined): boolean {
-    return stat?.mount === this.#mount.id && typeOf(stat) === S_IFREG && !this.#needsChange(stat);
   }
 
   #fail(path: string, error: unknown, stat: Stat): void {

@@ -4,8 +4,8 @@ import { type Capability, FS_CAPABILITIES, namesOf } from "../../../model/capabi
 import { holdsId, type IdKind, type Ids, type State, UNKNOWN_ID } from "../../../model/state.js";
 import type { Jail } from "../../libc/jail.js";
 import type { Call } from "../../system.js";
+import { capsetArguments } from "../abi/capabilities.js";
 import {
-  CAPABILITY_VERSION,
   KEEP_CAPS,
   NO_AMBIENT_RAISE,
   NO_SETUID_FIXUP,
@@ -18,12 +18,10 @@ import {
   PR_SET_SECUREBITS,
   SECUREBIT_LOCKS,
   type Syscall,
-} from "../constants.js";
-import { type Argument, libc } from "../libc.js";
-import type { KernelFeature } from "../proc/features.js";
-
-/** A thread's securebits show only to itself. */
-export type LinuxState = State & { readonly securebits: number };
+} from "../abi/constants.js";
+import { type Argument, libc } from "../abi/syscalls.js";
+import type { LinuxState } from "../read/caller.js";
+import type { KernelFeature } from "../read/features.js";
 
 /** A system call's name and arguments. */
 export type RawCall = readonly [Syscall, Argument, Argument?, Argument?];
@@ -116,14 +114,9 @@ export function chroot(jail: Jail): LinuxCall {
 }
 
 export function capset({ effective, permitted, inheritable }: State): LinuxCall {
-  const sets = [effective, permitted, inheritable];
-  const words = Uint32Array.from(
-    [...sets.map((set) => set & 0xffffffffn), ...sets.map((set) => set >> 32n)],
-    Number,
-  );
   return {
     name: "capset",
-    raw: ["capset", Uint32Array.of(CAPABILITY_VERSION, 0), words],
+    raw: ["capset", ...capsetArguments({ effective, permitted, inheritable })],
     forbidden: (state) => {
       const missing = (permitted & ~state.permitted) | (inheritable & ~state.inheritable & ~state.bounding);
       return missing

@@ -4,9 +4,9 @@ import { type Capability, maskOf } from "../../../model/capabilities.js";
 import { holdsId, type IdKind, type IdSets, type State, UNKNOWN_ID } from "../../../model/state.js";
 import { EINVAL, EPERM } from "../../libc/library.js";
 import type { Obstacle } from "../../system.js";
-import { hasUnmappedUid } from "../proc/getters.js";
-import { asShown, findUnmapped, isAmbiguous, isSetgroupsDenied } from "../proc/namespace.js";
-import type { LinuxCall, LinuxState } from "./calls.js";
+import { hasUnmappedUid, type LinuxState } from "../read/caller.js";
+import { asShown, findUnmapped, isAmbiguous, isSetgroupsDenied } from "../read/namespace.js";
+import type { LinuxCall } from "./calls.js";
 
 /** The capability that `call` takes and a thread in `state` doesn't have in effect. */
 export function missingCapability(call: LinuxCall, state: State): Capability | undefined {
@@ -23,7 +23,7 @@ function explainMissing(capability: Capability, { uid, permitted }: LinuxState):
     return `The process lacks ${capability}, and this user namespace may not map its uid. Start it as the namespace's root.`;
   }
   if (uid.effective === 0) {
-    return `The process is root but lacks ${capability}. In Docker, add --cap-add ${capability.slice(4)}.`;
+    return `The process is root but lacks ${capability}. In Docker, add --cap-add ${capability.replace("CAP_", "")}.`;
   }
   return (
     `The process already runs as uid ${uid.effective}, without ${capability}. ` +

@@ -3,14 +3,14 @@
 import { bitsOf, maskOf } from "../../../model/capabilities.js";
 import { holdsId, type IdKind, sameList } from "../../../model/state.js";
 import type { Jail } from "../../libc/jail.js";
-import { KEEP_CAPS, NO_SETUID_FIXUP } from "../constants.js";
+import { KEEP_CAPS, NO_SETUID_FIXUP } from "../abi/constants.js";
+import type { LinuxState } from "../read/caller.js";
 import {
   capset,
   chroot,
   clearAmbient,
   dropFromBoundingSet,
   type LinuxCall,
-  type LinuxState,
   raiseAmbient,
   setFsId,
   setGroups,

@@ -4,11 +4,12 @@ import { hasGroupsOf, type Resolved } from "../../../model/accounts.js";
 import { maskOf } from "../../../model/capabilities.js";
 import { allIds, sameList } from "../../../model/state.js";
 import type { Rules } from "../../system.js";
-import { KEEP_CAPS, NO_SETUID_FIXUP, NOROOT } from "../constants.js";
-import { hasFeature } from "../proc/features.js";
-import { asShown, isSetgroupsDenied } from "../proc/namespace.js";
-import { mayBeRoot } from "../proc/privilege.js";
-import { type LinuxState, setFsId, setIds } from "./calls.js";
+import { KEEP_CAPS, KEEP_CAPS_LOCKED, NO_SETUID_FIXUP, NOROOT } from "../abi/constants.js";
+import type { LinuxState } from "../read/caller.js";
+import { hasFeature } from "../read/features.js";
+import { asShown, isSetgroupsDenied } from "../read/namespace.js";
+import { mayBeRoot } from "../read/privilege.js";
+import { setFsId, setIds } from "./calls.js";
 import { mayHoldId } from "./obstacles.js";
 
 function groupsFor(start: LinuxState, identity: Resolved): readonly number[] {
@@ -20,7 +21,7 @@ function groupsFor(start: LinuxState, identity: Resolved): readonly number[] {
 }
 
 function permanentState(start: LinuxState, uid: number, kept = 0n, inherited = 0n): LinuxState {
-  const isLocked = start.securebits & (KEEP_CAPS << 1);
+  const isLocked = start.securebits & KEEP_CAPS_LOCKED;
   return {
     ...start,
     uid: allIds(uid),

@@ -4,11 +4,12 @@ import { mismatch, refusal, SANDBOX_ADVICE } from "../../../model/errors.js";
 import { difference } from "../../../model/state.js";
 import { checked, EINVAL, EPERM, errno } from "../../libc/library.js";
 import type { Session } from "../../system.js";
-import { trySyscall } from "../libc.js";
-import { missingFeature } from "../proc/features.js";
-import { capget, readFsId, readIds, readSecurebits } from "../proc/getters.js";
-import { asShown, markUnknown } from "../proc/namespace.js";
-import type { LinuxCall, LinuxState, RawCall } from "../rules/calls.js";
+import { capget } from "../abi/capabilities.js";
+import { trySyscall } from "../abi/syscalls.js";
+import { type LinuxState, readFsId, readIds, readSecurebits } from "../read/caller.js";
+import { missingFeature } from "../read/features.js";
+import { asShown, markUnknown } from "../read/namespace.js";
+import type { LinuxCall, RawCall } from "../rules/calls.js";
 
 /** The threads that a transition is meant for. */
 export type Threads = Pick<Session, "read" | "prepare" | "run" | "verify">;

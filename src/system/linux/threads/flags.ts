@@ -1,8 +1,9 @@
 // The dumpable flag and the parent-death signal, which the kernel resets when an effective or filesystem ID changes.
 
 import { mismatch } from "../../../model/errors.js";
-import { PR_GET_DUMPABLE, PR_GET_PDEATHSIG, PR_SET_DUMPABLE, PR_SET_PDEATHSIG } from "../constants.js";
-import { pid, syscall } from "../libc.js";
+import { DUMPABLE, NOT_DUMPABLE } from "../../../model/state.js";
+import { PR_GET_DUMPABLE, PR_GET_PDEATHSIG, PR_SET_DUMPABLE, PR_SET_PDEATHSIG } from "../abi/constants.js";
+import { pid, syscall } from "../abi/syscalls.js";
 
 export type Flags = {
   /** Undefined leaves it as the kernel set it. */
@@ -40,6 +41,7 @@ export function writeFlags({ dumpable, deathSignal, parent }: Flags): void {
     // A parent that died while the signal was off would otherwise go unnoticed.
     if (syscall("getppid") !== parent) process.kill(pid(), deathSignal);
   }
-  // Only the kernel can set the value 2.
-  if (dumpable === 0 || dumpable === 1) put("dumpable flag", PR_SET_DUMPABLE, dumpable, readDumpable);
+  // The third value, for fs.suid_dumpable=2, is one that only the kernel can set.
+  if (dumpable === NOT_DUMPABLE || dumpable === DUMPABLE)
+    put("dumpable flag", PR_SET_DUMPABLE, dumpable, readDumpable);
 }

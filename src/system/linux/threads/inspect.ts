@@ -4,12 +4,12 @@ import { bitsOf } from "../../../model/capabilities.js";
 import { unsupported } from "../../../model/errors.js";
 import type { State } from "../../../model/state.js";
 import type { ThreadState } from "../../system.js";
-import { PR_CAP_AMBIENT, PR_CAP_AMBIENT_IS_SET, PR_GET_NO_NEW_PRIVS } from "../constants.js";
-import { syscall } from "../libc.js";
-import { hasFeature } from "../proc/features.js";
-import { nameOf, showsField } from "../proc/status.js";
-import { type Tasks, withTasks } from "../proc/tasks.js";
-import { Broadcast, type Question } from "./broadcast.js";
+import { PR_CAP_AMBIENT, PR_CAP_AMBIENT_IS_SET, PR_GET_NO_NEW_PRIVS } from "../abi/constants.js";
+import { syscall } from "../abi/syscalls.js";
+import { hasFeature } from "../read/features.js";
+import { nameOf, showsField } from "../read/status.js";
+import { type Tasks, withTasks } from "../read/thread-list.js";
+import { OtherThreads, type Question } from "./other-threads.js";
 
 type Seen = ThreadState & { readonly key: string };
 
@@ -23,7 +23,7 @@ function withAnswers(
   if (!Bun.isMainThread)
     throw unsupported("On this kernel each thread has to be asked, which only the main thread can do.");
   const answers = new Map(
-    new Broadcast(tasks, []).ask(...question).map(({ task, result }) => [task.key, result]),
+    new OtherThreads(tasks, []).ask(question).map(({ task, result }) => [task.key, result]),
   );
   return threads.flatMap((thread) => {
     const answer = thread.tid === tasks.caller ? syscall("prctl", ...question) : answers.get(thread.key);

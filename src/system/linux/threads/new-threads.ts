@@ -1,13 +1,13 @@
 // Gives threads that started during a change of the calling thread alone their proper identity.
 
 import { difference } from "../../../model/state.js";
-import { checkThreads } from "../proc/check.js";
-import { markUnknown } from "../proc/namespace.js";
-import { type Task, Tasks } from "../proc/tasks.js";
+import { markUnknown } from "../read/namespace.js";
+import { type Task, Tasks } from "../read/thread-list.js";
 import { capset, setFsId, setGroups } from "../rules/calls.js";
-import { onOtherThreads } from "./every-thread.js";
+import { checkThreads } from "./check.js";
 import { readFlags, writeFlags } from "./flags.js";
-import { loadHandler } from "./handler.js";
+import { onOtherThreads } from "./signal/every-thread.js";
+import { loadHandler } from "./signal/handler.js";
 
 function restoreNewThreads(tasks: Tasks, old: readonly Task[]): void {
   const count = tasks.count();
@@ -15,8 +15,8 @@ function restoreNewThreads(tasks: Tasks, old: readonly Task[]): void {
   const oldKeys = new Set(old.map(({ key }) => key));
   const wanted = tasks.readCaller().state;
   const flags = readFlags();
-  // These lead back from wherever the caller stood when a thread began.
-  // An unknown ID was never changed, and the kernel won't set one.
+  // A thread may have begun at any step of the caller's change, and these calls lead back from each of them.
+  // An unknown ID was never changed, and the kernel ignores or refuses UNKNOWN_ID.
   const { uid, gid, groups } = markUnknown(wanted);
   const calls = [
     capset({ ...wanted, effective: wanted.permitted }),
@@ -34,7 +34,7 @@ function restoreNewThreads(tasks: Tasks, old: readonly Task[]): void {
   onOtherThreads(
     tasks,
     calls.flatMap(({ raw }) => (raw ? [raw] : [])),
-    needsNothing,
+    { skip: needsNothing },
   );
   checkThreads(tasks, ({ state }, { key }) => (oldKeys.has(key) ? undefined : difference(state, wanted)));
   writeFlags(flags);
@@ -45,7 +45,7 @@ function restoreNewThreads(tasks: Tasks, old: readonly Task[]): void {
  * after giving back: that makes each thread that started in between match the caller again.
  */
 export function watchNewThreads(): () => void {
-  // Later it would be too late to refuse.
+  // If there is no `cc`, refuse now, before any thread can inherit anything.
   loadHandler();
   const tasks = new Tasks();
   try {

@@ -1,9 +1,18 @@
-// What a user namespace maps, and what it hides.
-// An ID that isn't mapped reads as the overflow ID, which is also nobody's. Only setting an ID tells them apart.
+// Unknown IDs: what a user namespace maps, and what it hides.
+//
+// An ID that the namespace doesn't map reads as the overflow ID, which is also nobody's. So a thread that reads as
+// nobody may be the host's root, and a read-back of "nobody" would prove nothing. Where the map is partial:
+// 1. `markUnknown` turns each overflow ID that is read into UNKNOWN_ID, which equals no ID that can be asked for. So a
+//    plan never leaves a call out because its result seems to hold already.
+// 2. That call has to succeed on every thread (`requireSuccess`), and the read-back compares with `asShown`.
+// 3. A transition that would have to set an unknown ID, or put one back, is refused (transition/refusals.ts).
+// 4. Once every thread has been confirmed without one, `markKnown` ends the doubt.
+//
+// That is enough, because no call can set an unmapped ID: a thread that is rid of one never gets one again.
 
 import { slot } from "../../../model/slot.js";
 import { type IdKind, type IdSets, type Ids, includesId, UNKNOWN_ID } from "../../../model/state.js";
-import { readProcFile } from "./files.js";
+import { readProcFile } from "./proc.js";
 
 type IdMap = readonly { readonly first: number; readonly count: number }[] | "full";
 
@@ -15,7 +24,6 @@ const maps: { [kind in IdKind]?: IdMap } = {};
 const overflowIds: { [kind in IdKind]?: number } = {};
 let setgroups: string | undefined;
 
-// Nothing can set an unmapped ID. So once a transition has ended without one, none can come back.
 const known = slot("known IDs", () => ({ uid: false, gid: false, groups: false }));
 
 function parseMap(text: string): IdMap {
@@ -53,7 +61,9 @@ export function overflowId(kind: IdKind): number {
 }
 
 export function isSetgroupsDenied(): boolean {
-  setgroups ??= readProcFile("/proc/self/setgroups") ?? (maps.gid && "");
+  setgroups ??= readProcFile("/proc/self/setgroups");
+  // Where /proc has shown a map but not this file, the kernel has no such setting.
+  if (maps.gid) setgroups ??= "";
   return setgroups === "deny\n";
 }
 
@@ -80,28 +90,32 @@ export function isAmbiguous(kind: IdKind, id: number): boolean {
   return mapOf(kind) !== "full" && id === overflowId(kind);
 }
 
-function mapIds<S extends IdSets>(
-  state: S,
-  convert: (kind: IdKind, id: number, part: keyof IdSets) => number,
-): S {
+const kindOf = (part: keyof IdSets): IdKind => (part === "uid" ? "uid" : "gid");
+
+/** The same for one of the process's own IDs, which `markKnown` may have put beyond doubt. */
+export function isUnknown(part: keyof IdSets, id: number): boolean {
+  return isAmbiguous(kindOf(part), id) && !known()[part];
+}
+
+function mapIds<S extends IdSets>(state: S, convert: (part: keyof IdSets, id: number) => number): S {
   if (mapOf("uid") === "full" && mapOf("gid") === "full") return state;
   const four = (kind: IdKind): Ids => {
     const { real, effective, saved, fs } = state[kind];
-    const one = (id: number): number => convert(kind, id, kind);
+    const one = (id: number): number => convert(kind, id);
     return { real: one(real), effective: one(effective), saved: one(saved), fs: one(fs) };
   };
-  const groups = state.groups.map((id) => convert("gid", id, "groups"));
+  const groups = state.groups.map((id) => convert("groups", id));
   return { ...state, uid: four("uid"), gid: four("gid"), groups };
 }
 
 /** `state`, with UNKNOWN_ID for each ID that may stand for an unmapped one. */
 export function markUnknown<S extends IdSets>(state: S): S {
-  return mapIds(state, (kind, id, part) => (isAmbiguous(kind, id) && !known()[part] ? UNKNOWN_ID : id));
+  return mapIds(state, (part, id) => (isUnknown(part, id) ? UNKNOWN_ID : id));
 }
 
 /** The reverse of `markUnknown`: how the kernel shows `state`. */
 export function asShown<S extends IdSets>(state: S): S {
-  return mapIds(state, (kind, id) => (id === UNKNOWN_ID ? overflowId(kind) : id));
+  return mapIds(state, (part, id) => (id === UNKNOWN_ID ? overflowId(kindOf(part)) : id));
 }
 
 /** Records which IDs are no longer in doubt, now that every thread is in `state`. */

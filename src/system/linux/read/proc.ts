@@ -1,8 +1,9 @@
-// Reads /proc through libc, because loading node:fs would slow every start. Without the JIT, node:fs it is.
+// Reads /proc through libc, because loading node:fs would slow every start. Only where libc can't be opened is node:fs used.
 
-import { canOpen, checked, cString, ENOENT, ESRCH, errno } from "../../libc/library.js";
-import { AT_FDCWD, O_CLOEXEC } from "../constants.js";
-import { libc } from "../libc.js";
+import { succeeds } from "../../../model/errors.js";
+import { checked, cString, ENOENT, ESRCH, errno } from "../../libc/library.js";
+import { AT_FDCWD, O_CLOEXEC } from "../abi/constants.js";
+import { libc } from "../abi/syscalls.js";
 
 let buffer = Buffer.allocUnsafeSlow(4096);
 
@@ -10,9 +11,12 @@ function isGone(result: number): boolean {
   return result === -1 && (errno() === ENOENT || errno() === ESRCH);
 }
 
-/** A file's text, or undefined if it isn't there, as when its thread has ended. A status file comes `inOnePiece`. */
+/**
+ * A file's text, or undefined if it isn't there, as when its thread has ended. The kernel gives a thread's status
+ * `inOnePiece` if there is room, so then no second read is needed to find its end.
+ */
 export function readProcFile(path: string, directory = AT_FDCWD, inOnePiece = false): string | undefined {
-  if (!canOpen(libc)) {
+  if (!succeeds(libc)) {
     const fs = process.getBuiltinModule("node:fs");
     return fs.existsSync(path) ? fs.readFileSync(path, "latin1") : undefined;
   }

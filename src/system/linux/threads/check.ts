@@ -1,12 +1,12 @@
 // Checks every thread against what it should be.
 
 import { mismatch, SANDBOX_ADVICE } from "../../../model/errors.js";
-import { identify, type Jail, outsideJail } from "../../libc/jail.js";
-import { cString, ENOENT, ESRCH } from "../../libc/library.js";
-import { monotonicMs, sleepMs } from "../clock.js";
-import { trySyscall } from "../libc.js";
-import { isInKernel, type Thread } from "./status.js";
-import { FOREIGN_ADVICE, SLOW_THREAD_MS, type Task, type Tasks, TIMEOUT_MS } from "./tasks.js";
+import { type Jail, outsideJail } from "../../libc/jail.js";
+import { ENOENT, ESRCH } from "../../libc/library.js";
+import { monotonicMs, sleepMs } from "../abi/clock.js";
+import { identify } from "../abi/stat.js";
+import { isInKernel, type Thread } from "../read/status.js";
+import { FOREIGN_ADVICE, SLOW_THREAD_MS, type Task, type Tasks, TIMEOUT_MS } from "../read/thread-list.js";
 
 /** Throws unless there is an instant at which `findProblem` finds nothing on any thread. */
 export function checkThreads(
@@ -42,7 +42,7 @@ export function checkThreads(
 export function checkJailed(tasks: Tasks, jail: Jail): void {
   checkThreads(tasks, ({ tid }) => {
     for (const link of ["root", "cwd"]) {
-      const found = identify((into) => trySyscall("newfstatat", tasks.fd, cString(`${tid}/${link}`), into));
+      const found = identify(tasks.fd, `${tid}/${link}`);
       if (found === jail.identity) continue;
       // It has ended, but may have left a successor outside, so the threads are listed again.
       if (found === ENOENT || found === ESRCH) return `an unknown ${link}`;

@@ -1,14 +1,15 @@
 // Finds foreign threads: those that libc can't reach, such as an emulator's helper or an io_uring worker.
 // Their mark is that they keep libc's two reserved signals blocked, which libc's own threads do only in passing.
 
-import { monotonicMs, sleepMs } from "../clock.js";
-import { CANCEL_SIGNAL } from "../constants.js";
-import { syscall } from "../libc.js";
-import { field, maskField, nameOf, type Thread } from "./status.js";
-import { type Task, type Tasks, TIMEOUT_MS } from "./tasks.js";
+import { monotonicMs, sleepMs } from "../abi/clock.js";
+import { CANCEL_SIGNAL } from "../abi/constants.js";
+import { syscall } from "../abi/syscalls.js";
+import { field, maskField, nameOf, type Thread } from "../read/status.js";
+import { type Task, type Tasks, TIMEOUT_MS } from "../read/thread-list.js";
 
 const SIG_BLOCK = 0;
 const SIG_SETMASK = 2;
+const SIGSET_BYTES = 8;
 
 const LOOK_MS = 10;
 // Under an emulator, a thread that is starting can sleep on a lock for many looks.
@@ -22,17 +23,17 @@ function blocked({ status }: Thread): bigint {
   return maskField(status, "SigBlk") ?? 0n;
 }
 
-// An emulator renumbers signals, so block one and see which bit /proc shows. Never LIBC_SIGNAL, which is
-// the next: a thread that the engine starts meanwhile would inherit the block, and be out of reach for good.
+// The two signals' bits in /proc. An emulator renumbers signals, so this blocks the first, sees which bit appears, and
+// adds the next. It never blocks LIBC_SIGNAL: a thread that started meanwhile would inherit that, and be out of reach.
 function reservedBits(tasks: Tasks): bigint {
   const before = blocked(tasks.readCaller());
   const old = new BigUint64Array(1);
-  syscall("rt_sigprocmask", SIG_BLOCK, BigUint64Array.of(1n << BigInt(CANCEL_SIGNAL - 1)), old, 8);
+  syscall("rt_sigprocmask", SIG_BLOCK, BigUint64Array.of(1n << BigInt(CANCEL_SIGNAL - 1)), old, SIGSET_BYTES);
   try {
     const bit = blocked(tasks.readCaller()) & ~before;
     return bit | (bit << 1n);
   } finally {
-    syscall("rt_sigprocmask", SIG_SETMASK, old, 0, 8);
+    syscall("rt_sigprocmask", SIG_SETMASK, old, 0, SIGSET_BYTES);
   }
 }
 

@@ -1,13 +1,15 @@
 // Time from the kernel, because a suite's fake timers stop the engine's.
-import { syscall, trySyscall } from "./libc.js";
+import { syscall, trySyscall } from "./syscalls.js";
 
 const CLOCK_REALTIME = 0;
 const CLOCK_MONOTONIC = 1;
+// A `struct timespec`.
 const time = new BigInt64Array(2);
 
 function readClock(clock: number): number {
   syscall("clock_gettime", clock, time);
-  return Number(time[0]) * 1000 + Number(time[1]) / 1e6;
+  const [seconds, nanoseconds] = time;
+  return Number(seconds) * 1000 + Number(nanoseconds) / 1e6;
 }
 
 export const monotonicMs = (): number => readClock(CLOCK_MONOTONIC);

@@ -1,14 +1,17 @@
 // Compiles the signal handler in every-thread.c, and binds it to libc.
 
 import type { Pointer } from "bun:ffi";
-import { unsupported } from "../../../model/errors.js";
-import { ffi } from "../../libc/ffi.js";
-import { checked, errno } from "../../libc/library.js";
-import { ENOSYS, LIBC_SIGNAL, numberOf, O_CLOEXEC } from "../constants.js";
-import { libc, syscall, trySyscall } from "../libc.js";
+import { unsupported } from "../../../../model/errors.js";
+import { ffi } from "../../../libc/ffi.js";
+import { checked, cString, errno } from "../../../libc/library.js";
+import { ENOSYS, LIBC_SIGNAL, MFD_CLOEXEC, numberOf, O_CLOEXEC } from "../../abi/constants.js";
+import { libc, syscall, trySyscall } from "../../abi/syscalls.js";
 import source from "./every-thread.c" with { type: "text" };
 
 const SYMBOLS = { drive: { args: ["i32", "ptr", "ptr", "ptr", "ptr"], returns: "i32" } } as const;
+
+/** What `drive` is to do. */
+const STEPS = { STEP_BIND: 0, STEP_INSTALL: 1, STEP_OFFER: 2, STEP_UNINSTALL: 3 };
 
 type Handler = {
   /** Takes over the signal. Returns -1 on failure. */
@@ -23,7 +26,7 @@ let handler: Handler | undefined;
 
 // In memory, because `cc` can't read a file inside a compiled binary, and there may be nowhere to write.
 function openSource(): number {
-  const memory = trySyscall("memfd_create", new Uint8Array(1), 1);
+  const memory = trySyscall("memfd_create", cString(""), MFD_CLOEXEC);
   const ends = Int32Array.of(memory, memory);
   // Linux before 3.17 has no memfd. A pipe has room for the text.
   if (memory === -1 && errno() === ENOSYS) syscall("pipe2", ends, O_CLOEXEC);
@@ -40,33 +43,26 @@ function compile(): Handler {
   const fd = openSource();
   try {
     const define: Record<string, string> = { SIGNAL: `${LIBC_SIGNAL}` };
+    for (const [name, step] of Object.entries(STEPS)) define[name] = `${step}`;
     for (const name of ["futex", "gettid", "rt_sigaction", "sched_yield"] as const)
       define[`SYS_${name}`] = `${numberOf(name)}`;
     const flags = ["-nostdlib", "-nostdinc"];
     const { drive } = ffi.cc({ source: `/proc/self/fd/${fd}`, flags, define, symbols: SYMBOLS }).symbols;
     const address = (name: keyof ReturnType<typeof libc>): Pointer => Reflect.get(libc()[name], "ptr");
     drive(
-      0,
+      STEPS.STEP_BIND,
       address("syscall"),
       address("__errno_location"),
       address("pthread_mutex_lock"),
       address("pthread_mutex_unlock"),
     );
     return {
-      install: () => drive(1, null, null, null, null),
-      offer: (round) => drive(2, round, null, null, null),
-      uninstall: () => drive(3, null, null, null, null),
+      install: () => drive(STEPS.STEP_INSTALL, null, null, null, null),
+      offer: (round) => drive(STEPS.STEP_OFFER, round, null, null, null),
+      uninstall: () => drive(STEPS.STEP_UNINSTALL, null, null, null, null),
     };
   } finally {
     libc().close(fd);
-  }
-}
-
-export function canLoadHandler(): boolean {
-  try {
-    return Boolean(loadHandler());
-  } catch {
-    return false;
   }
 }
 

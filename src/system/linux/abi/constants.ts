@@ -1,4 +1,4 @@
-// Linux's numbers: system calls, struct offsets, prctl options and securebits.
+// Linux's numbers: system calls, errors, flags, prctl options and securebits.
 
 // Each pair is [x64, arm64].
 const SYSCALLS = {
@@ -73,14 +73,13 @@ export const O_NOFOLLOW = ARCH ? 0x8000 : 0x20000;
 export const O_PATH = 0x200000;
 export const O_NOATIME = 0x40000;
 export const O_CLOEXEC = 0x80000;
+export const MFD_CLOEXEC = 1;
 export const F_SETOWN = 8;
 export const F_GETOWNER_UIDS = 17;
 
 // libc reserves these two signals, and lets no thread of its own block the second.
 export const CANCEL_SIGNAL = 32;
 export const LIBC_SIGNAL = 33;
-
-export const CAPABILITY_VERSION = 0x20080522;
 
 export const PR_SET_PDEATHSIG = 1;
 export const PR_GET_PDEATHSIG = 2;
@@ -99,11 +98,13 @@ export const PR_CAP_AMBIENT_IS_SET = 1;
 export const PR_CAP_AMBIENT_RAISE = 2;
 export const PR_CAP_AMBIENT_CLEAR_ALL = 4;
 
-// The bit above each securebit locks it.
 export const NOROOT = 1;
+export const NOROOT_LOCKED = 2;
 export const NO_SETUID_FIXUP = 4;
 export const KEEP_CAPS = 16;
+export const KEEP_CAPS_LOCKED = 32;
 export const NO_AMBIENT_RAISE = 64;
+/** The bit above each securebit locks it. */
 export const SECUREBIT_LOCKS = 0xaaaa;
 
 /** Set on a uid 0 that the test helpers have disarmed. The third bit is a mark that children inherit. */

@@ -1,10 +1,10 @@
 // Finds out what the kernel offers. gVisor and older kernels lack some of Linux's features.
-// A filter can answer as a missing feature does, so no answer here decides what a thread is taken to hold.
+// A seccomp filter can pass for a missing feature. So an answer here may refuse a call, but never stands for a read-back.
 import { type CredentialError, unsupported } from "../../../model/errors.js";
 import { UNKNOWN_ID } from "../../../model/state.js";
 import { EINVAL, errno } from "../../libc/library.js";
-import { ENOSYS, PR_CAP_AMBIENT, PR_CAP_AMBIENT_IS_SET, PR_GET_SECUREBITS } from "../constants.js";
-import { libc, trySyscall } from "../libc.js";
+import { ENOSYS, PR_CAP_AMBIENT, PR_CAP_AMBIENT_IS_SET, PR_GET_SECUREBITS } from "../abi/constants.js";
+import { libc, trySyscall } from "../abi/syscalls.js";
 
 export type KernelFeature = "filesystem IDs" | "ambient capabilities" | "securebits";
 

@@ -15,12 +15,12 @@
 
 import { CredentialError, quote, refusal } from "../../../model/errors.js";
 import { checked, cString, ENOENT, ESRCH, errno } from "../../libc/library.js";
+import { monotonicMs } from "../abi/clock.js";
+import { AT_FDCWD, O_CLOEXEC } from "../abi/constants.js";
 import { DirectoryReader } from "../abi/dirent.js";
 import { fstat, statAt } from "../abi/stat.js";
-import { monotonicMs } from "../clock.js";
-import { AT_FDCWD, O_CLOEXEC } from "../constants.js";
-import { libc, ownTid, pid, syscall, trySyscall } from "../libc.js";
-import { readProcFile } from "./files.js";
+import { libc, ownTid, pid, syscall, trySyscall } from "../abi/syscalls.js";
+import { readProcFile } from "./proc.js";
 import { nameOf, noProc, parseStartTime, parseStatus, type Thread } from "./status.js";
 
 /** A listed thread. Whatever remembers a thread remembers its `key`, which joins the other two. */

@@ -49,14 +49,14 @@ export function isOnlySlow(thread: Thread): boolean {
 }
 
 function parseIds(text: string): Ids {
-  const ids = text.split("\t");
-  return { real: Number(ids[0]), effective: Number(ids[1]), saved: Number(ids[2]), fs: Number(ids[3]) };
+  const [real, effective, saved, fs] = text.split("\t");
+  return { real: Number(real), effective: Number(effective), saved: Number(saved), fs: Number(fs) };
 }
 
+/** The lines from one field to another, or to the end if the kernel lacks the other. */
 function section(status: string, first: string, last: string): string {
   const start = status.indexOf(`\n${first}:`);
   const end = status.indexOf(`\n${last}:`, start);
-  // Without the last field, all the rest.
   return status.slice(start, end === -1 ? undefined : status.indexOf("\n", end + 1) + 1);
 }
 

@@ -1,6 +1,6 @@
 // Linux's libc, glibc or musl, and system calls on the calling thread.
 
-import { checked, defineLibc } from "../libc/library.js";
+import { checked, defineLibc } from "../../libc/library.js";
 import { numberOf, type Syscall } from "./constants.js";
 
 /** An unsigned number, or memory that the kernel reads or fills. */

@@ -4,9 +4,8 @@ import { bitsOf, type CapabilitySets, maskOf } from "../../../model/capabilities
 import { holdsId, type IdKind, type IdSets, type Ids, type State, UNKNOWN_ID } from "../../../model/state.js";
 import { getGroups, getResIds } from "../../libc/getters.js";
 import { checked, EINVAL, errno } from "../../libc/library.js";
-import { fstat } from "../abi/stat.js";
+import { capget, tryCapget } from "../abi/capabilities.js";
 import {
-  CAPABILITY_VERSION,
   F_GETOWNER_UIDS,
   F_SETOWN,
   KEEP_CAPS,
@@ -17,12 +16,16 @@ import {
   PR_GET_KEEPCAPS,
   PR_GET_NO_NEW_PRIVS,
   PR_GET_SECUREBITS,
-} from "../constants.js";
-import { libc, pid, syscall, trySyscall } from "../libc.js";
-import type { LinuxState } from "../rules/calls.js";
-import { markUnknown, overflowId } from "./namespace.js";
-import { type Task, withTasks } from "./tasks.js";
+} from "../abi/constants.js";
+import { fstat } from "../abi/stat.js";
+import { libc, pid, syscall, trySyscall } from "../abi/syscalls.js";
+import { isUnknown, markUnknown, overflowId } from "./namespace.js";
+import { type Task, withTasks } from "./thread-list.js";
 
+/** A thread's securebits show only to itself. */
+export type LinuxState = State & { readonly securebits: number };
+
+const CAPABILITY_BITS = 64;
 const SETUID = maskOf("CAP_SETUID");
 
 function withPipe<T>(body: (fd: number) => T): T {
@@ -46,11 +49,13 @@ function readFsIdFromPipe(kind: IdKind): number {
   return withPipe(fstat)[kind];
 }
 
+/** What the thread had in its permitted set when it was last asked. */
 let held: { readonly any: boolean; readonly setuid: boolean } | undefined;
-// Set for good once a thread has one ID of that kind and no capability: it can never have another.
+// True for good once a thread has one ID of that kind and no capability: it can never have another.
 const isFixed = { uid: false, gid: false };
 
-// systemd's ~@privileged filter kills a process that calls setfsuid, even to read.
+// setfsuid is the quick way to read a filesystem ID. But systemd's ~@privileged filter kills a process that calls it,
+// so only a thread that holds CAP_SETUID does.
 function readFourIds(kind: IdKind, euid?: number): Ids {
   const { real, effective, saved } = getResIds(libc(), kind);
   if (isFixed[kind]) return { real, effective, saved, fs: effective };
@@ -68,17 +73,23 @@ function readFourIds(kind: IdKind, euid?: number): Ids {
 export function hasUnmappedUid(): boolean {
   const ids = getResIds(libc(), "uid");
   if (ids.real !== overflowId("uid") && ids.effective !== overflowId("uid")) return false;
-  // This call alone gives -1 for such a uid, rather than the overflow ID.
+  // F_GETOWNER_UIDS tells who made the last F_SETOWN. It alone gives -1 for such a uid, rather than the overflow ID.
   const uids = Uint32Array.of(UNKNOWN_ID, UNKNOWN_ID);
-  const status = withPipe(
-    (fd) => trySyscall("fcntl", fd, F_SETOWN, pid()) || trySyscall("fcntl", fd, F_GETOWNER_UIDS, uids),
+  const isAnswered = withPipe(
+    (fd) =>
+      trySyscall("fcntl", fd, F_SETOWN, pid()) === 0 && trySyscall("fcntl", fd, F_GETOWNER_UIDS, uids) === 0,
   );
-  return status === 0 ? uids.includes(UNKNOWN_ID) : holdsId(markUnknown(readIds()).uid, UNKNOWN_ID);
+  return isAnswered ? uids.includes(UNKNOWN_ID) : holdsId(markUnknown(readIds()).uid, UNKNOWN_ID);
 }
 
 export function readIds(): IdSets {
   const uid = readFourIds("uid");
   return { uid, gid: readFourIds("gid", uid.effective), groups: getGroups(libc()) };
+}
+
+export function readGroups(): { shown: readonly number[]; hasUnknown: boolean } {
+  const shown = getGroups(libc());
+  return { shown, hasUnknown: shown.some((gid) => isUnknown("groups", gid)) };
 }
 
 export function readSecurebits(): number {
@@ -88,42 +99,22 @@ export function readSecurebits(): number {
   return checked("prctl", securebits);
 }
 
-const header = new Uint32Array([CAPABILITY_VERSION, 0]);
-const words = new Uint32Array(6);
-
 /** Whether each of `tasks` has the calling thread's effective, permitted and inheritable sets. */
 export function shareCapabilities(tasks: readonly Task[]): boolean {
-  capget();
-  const own = words.slice();
+  const own = capget();
   return tasks.every(({ tid }) => {
-    header[1] = tid;
+    const sets = tryCapget(tid);
     return (
-      trySyscall("capget", header, words.fill(0xffffffff)) === 0 &&
-      own.every((word, at) => word === words[at])
+      sets?.effective === own.effective &&
+      sets.permitted === own.permitted &&
+      sets.inheritable === own.inheritable
     );
   });
 }
 
-const halves = new Uint32Array(2);
-const whole = new BigUint64Array(halves.buffer);
-
-// capget gives the three low halves, then the three high ones.
-function joinSet(index: number): bigint {
-  halves[0] = words[index] as number;
-  halves[1] = words[index + 3] as number;
-  return whole[0] as bigint;
-}
-
-/** The three sets that one call gives. */
-export function capget(): Pick<CapabilitySets, "effective" | "permitted" | "inheritable"> {
-  header[1] = 0;
-  syscall("capget", header, words.fill(0xffffffff));
-  return { effective: joinSet(0), permitted: joinSet(1), inheritable: joinSet(2) };
-}
-
 function readBounding(): bigint {
   let mask = 0n;
-  for (let bit = 0; bit < 64; bit++) {
+  for (let bit = 0; bit < CAPABILITY_BITS; bit++) {
     const answer = trySyscall("prctl", PR_CAPBSET_READ, bit);
     // EINVAL marks the end of the kernel's list, which is never empty.
     if (answer === -1 && bit > 0 && errno() === EINVAL) continue;

@@ -1,0 +1,76 @@
+// The other threads' part in one transition: they repeat the caller's calls, all in one interruption, and answer questions.
+
+import { type CredentialError, refusal } from "../../../model/errors.js";
+import { difference } from "../../../model/state.js";
+import type { Task, Tasks } from "../read/thread-list.js";
+import type { RawCall } from "../rules/calls.js";
+import { type Answer, onOtherThreads } from "./signal/every-thread.js";
+
+/** The arguments of a prctl that reads something. */
+export type Question = [option: number, a?: number, b?: number];
+
+export class OtherThreads {
+  readonly #tasks: Tasks;
+  /** The keys of threads that get no signal: foreign ones, and silent ones, which a rollback mustn't wait for. */
+  readonly #skipped: Set<string>;
+  #pending: RawCall[] = [];
+  #hasFlushed = false;
+  /** By number, since a doubt about a thread must not excuse it. */
+  #mustSucceed: readonly number[] = [];
+
+  constructor(tasks: Tasks, foreignKeys: Iterable<string>) {
+    this.#tasks = tasks;
+    this.#skipped = new Set(foreignKeys);
+  }
+
+  /** Forgets the calls that they have yet to make. */
+  reset(): void {
+    this.#pending = [];
+    this.#mustSucceed = [];
+  }
+
+  /** For unknown IDs, which read the same before and after: only a call's success shows that they are gone. */
+  requireSuccess(): void {
+    this.#mustSucceed = this.#tasks.list().map(({ tid }) => tid);
+  }
+
+  /** They make the call at the next `flush`. */
+  queue(call: RawCall): void {
+    this.#pending.push(call);
+  }
+
+  flush(): void {
+    if (this.#pending.length === 0) return;
+    // A thread that is silent the first time is still as it was, and needs no rollback. One that falls silent later does.
+    const isFirst = !this.#hasFlushed;
+    this.#hasFlushed = true;
+    const answers = onOtherThreads(this.#tasks, this.#pending.splice(0), {
+      skip: ({ key }) => this.#skipped.has(key),
+      onSilent: ({ key }) => isFirst && this.#skipped.add(key),
+    });
+    for (const answer of answers)
+      if (answer.result < 0 && this.#matters(answer.task)) throw this.#refusal(answer);
+  }
+
+  ask(question: Question): Answer[] {
+    const answers = onOtherThreads(this.#tasks, [["prctl", ...question]], {
+      skip: ({ key }) => this.#skipped.has(key),
+    });
+    for (const answer of answers) if (answer.result < 0) throw this.#refusal(answer);
+    return answers;
+  }
+
+  // Whether a refusal on this thread matters. One that began with the new identity is refused too, which does no harm.
+  #matters({ tid }: Task): boolean {
+    const thread = this.#tasks.read(tid);
+    if (!thread) return false;
+    return (
+      this.#mustSucceed.includes(tid) ||
+      difference(thread.state, this.#tasks.readCaller().state) !== undefined
+    );
+  }
+
+  #refusal({ task, result, syscall }: Answer): CredentialError {
+    return refusal(syscall, -result, `failed on ${this.#tasks.describe(task.tid)}`);
+  }
+}

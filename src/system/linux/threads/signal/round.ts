@@ -1,0 +1,124 @@
+// One round of the every-thread call: offers calls to some threads, signals them, and waits for their replies.
+
+import { refusal } from "../../../../model/errors.js";
+import { ffi } from "../../../libc/ffi.js";
+import { ESRCH, errno } from "../../../libc/library.js";
+import { monotonicMs } from "../../abi/clock.js";
+import { LIBC_SIGNAL, numberOf } from "../../abi/constants.js";
+import { type Argument, pid, trySyscall } from "../../abi/syscalls.js";
+import { isOnlySlow } from "../../read/status.js";
+import { hasEnded, SLOW_THREAD_MS, type Task, type Tasks, TIMEOUT_MS } from "../../read/thread-list.js";
+import type { RawCall } from "../../rules/calls.js";
+import { loadHandler } from "./handler.js";
+
+/** `result` is minus the errno of the first call that failed, or else the last call's value. */
+export type Reply = { readonly result: number; readonly syscall: string };
+
+// The structs of every-thread.c, in 64-bit words. The slots follow the header, and the calls follow the slots.
+const HEADER = { replyCount: 0, slotCount: 1, lingerNs: 2, callCount: 3, calls: 4, size: 5 };
+const SLOT = { tid: 0, done: 1, result: 2, callIndex: 3, size: 4 };
+const CALL_SIZE = 4;
+
+// `struct siginfo`, in 32-bit words.
+const SIGINFO = { signal: 0, code: 2, pid: 4, slot: 6, size: 32 };
+const SI_QUEUE = -1;
+const FUTEX_WAIT_PRIVATE = 128;
+
+/** Replies mostly come this soon, which is sooner than a sleeper would be woken. */
+const YIELD_MS = 0.1;
+/** A thread that ends instead of replying wakes nobody, so the driver sleeps for no longer than this `timespec`. */
+const POLL = BigInt64Array.of(0n, 5_000_000n);
+/** After this long without a reply, /proc is asked whether the threads are only slow. */
+export const SLOW_REPLY_MS = TIMEOUT_MS / 4;
+
+const siginfo = new Int32Array(SIGINFO.size);
+// Reused, because pinning a new array for each round is slow.
+let memory = new BigInt64Array(0);
+
+// Asking for an array's buffer pins it, so that its address holds.
+function toWord(argument: Argument = 0): bigint {
+  if (typeof argument === "number") return BigInt(argument);
+  return argument.length === 0 ? 0n : BigInt(ffi.ptr(argument.buffer as ArrayBuffer));
+}
+
+const slotAt = (index: number): number => HEADER.size + SLOT.size * index;
+const readSlot = (index: number, field: number): number => Number(memory[slotAt(index) + field]);
+
+function writeRound(due: readonly Task[], calls: readonly RawCall[], lingerNs: number): void {
+  const callsAt = slotAt(due.length);
+  const size = callsAt + CALL_SIZE * calls.length;
+  if (memory.length < size) memory = new BigInt64Array(2 * size);
+  memory.fill(0n, 0, size);
+  memory[HEADER.slotCount] = toWord(due.length);
+  memory[HEADER.lingerNs] = toWord(lingerNs);
+  memory[HEADER.callCount] = toWord(calls.length);
+  memory[HEADER.calls] = toWord(memory) + toWord(callsAt * memory.BYTES_PER_ELEMENT);
+  for (const [index, { tid }] of due.entries()) memory[slotAt(index) + SLOT.tid] = toWord(tid);
+  for (const [index, [name, a, b, c]] of calls.entries())
+    memory.set([toWord(numberOf(name)), toWord(a), toWord(b), toWord(c)], callsAt + CALL_SIZE * index);
+}
+
+function signal(tid: number, slot: number): void {
+  siginfo[SIGINFO.signal] = LIBC_SIGNAL;
+  siginfo[SIGINFO.code] = SI_QUEUE;
+  siginfo[SIGINFO.pid] = pid();
+  siginfo[SIGINFO.slot] = slot;
+  const status = trySyscall("rt_tgsigqueueinfo", pid(), tid, LIBC_SIGNAL, siginfo);
+  if (status === -1 && errno() !== ESRCH) throw refusal("rt_tgsigqueueinfo", errno());
+}
+
+const isAwaited = ({ tid }: Task, slot: number): boolean => !readSlot(slot, SLOT.done) && !hasEnded(tid);
+
+function areOnlySlow(tasks: Tasks, awaited: readonly Task[]): boolean {
+  return awaited.every(({ tid }) => {
+    const thread = tasks.read(tid);
+    return !thread || isOnlySlow(thread);
+  });
+}
+
+/**
+ * Whether another reply came, or no thread is awaited any more. It gives up after TIMEOUT_MS, unless the threads are
+ * seen to be only slow. One such sighting buys another TIMEOUT_MS, because a thread that is just taking the signal
+ * looks for a moment as if it blocked it.
+ */
+function waitForNextReply(tasks: Tasks, due: readonly Task[]): boolean {
+  const replyCount = Number(memory[HEADER.replyCount]);
+  const start = monotonicMs();
+  let lastSeenSlow = start;
+  for (
+    let now = start;
+    now - lastSeenSlow <= TIMEOUT_MS && now - start <= SLOW_THREAD_MS;
+    now = monotonicMs()
+  ) {
+    if (now - lastSeenSlow > SLOW_REPLY_MS && areOnlySlow(tasks, due.filter(isAwaited))) lastSeenSlow = now;
+    if (now - start < YIELD_MS || replyCount === due.length) trySyscall("sched_yield");
+    else trySyscall("futex", memory, FUTEX_WAIT_PRIVATE, replyCount, POLL);
+    if (Number(memory[HEADER.replyCount]) !== replyCount || !due.some(isAwaited)) return true;
+  }
+  return false;
+}
+
+/** Each thread with its reply, or with none if it has ended or is silent. */
+export function runRound(
+  tasks: Tasks,
+  due: readonly Task[],
+  calls: readonly RawCall[],
+  lingerNs: number,
+): (readonly [Task, Reply | undefined])[] {
+  writeRound(due, calls, lingerNs);
+  loadHandler().offer(memory);
+  try {
+    for (const [slot, { tid }] of due.entries()) signal(tid, slot);
+    while (due.some(isAwaited)) if (!waitForNextReply(tasks, due)) break;
+  } finally {
+    // From here on no handler can touch the round, or what its arguments point to.
+    loadHandler().offer(null);
+  }
+  return due.map((task, slot) => {
+    if (!readSlot(slot, SLOT.done)) return [task, undefined];
+    return [
+      task,
+      { result: readSlot(slot, SLOT.result), syscall: `${calls[readSlot(slot, SLOT.callIndex)]?.[0]}` },
+    ];
+  });
+}

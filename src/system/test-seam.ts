@@ -1,0 +1,32 @@
+// What only the test helpers need of a system. A server loads none of it.
+
+import type { State } from "../model/state.js";
+import type { System } from "./system.js";
+
+export type TestSupport = {
+  readonly system: System;
+  /** Whether this is the system that the process runs on, whatever `process.platform` says. */
+  isPresent(): boolean;
+  /** Whether the working directory is a volume in a rootless container, so that root's files there are a host user's. */
+  isOnHostUsersVolume(): boolean;
+  isUnnamedPipe(fd: number): boolean;
+  /** Runs `body` while no other child of this process's parent runs its own, where the system allows that. */
+  takeTurn(body: () => void): void;
+  /** Whether `path` only seems to belong to `uid`, the calling thread's own, because its owner isn't mapped. */
+  hidesOwner(path: string, uid: number): boolean;
+  /** The arguments of this process or its parent, where the system shows them. */
+  readArguments(ofParent: boolean): string[];
+  /** A word that is the same for all children of this process's parent. */
+  nameParent(): string;
+
+  /** Tells a fresh copy of the library that every thread was once in `state`, so that its IDs aren't in doubt. */
+  markKnown(state: State): void;
+  /** Whether the state has privilege in effect. */
+  isEffective(state: State): boolean;
+  /** Whether to switch to the checkout's owner, rather than keep the IDs. */
+  shouldSwitchUser(state: State): boolean;
+  /** The state that tests run in: like `asUser`, or without one, `start` with as little privilege as its uid allows. */
+  forTests(start: State, asUser: State | undefined): State;
+  /** Where `forTests` is unsupported for uid 0: a state, reached for good, from which it works. */
+  limitForTests(state: State): State | undefined;
+};
