@@ -55,27 +55,33 @@ rootTest("a thread that takes the number of one that has answered is asked too",
   expect(states).toMatchObject([{ uid: all(0), gid: [0, 0, 0, 5] }]);
 });
 
-rootTest("a read-back doesn't take a new thread for the one that it listed", async () => {
-  const { code } = await withReuse((library, witness) => {
-    const native = witness.native();
-    for (let round = 0; round < 300; round++) library.inspectThreads();
-    const [guest, { from }] = [native.guest(), Buffer];
-    let tid = 0;
-    // This runs after the count, as the guest is about to be read. It leaves a stray thread that was never listed.
-    Buffer.from = (...args) => {
-      if (!tid && args[0] === `${guest}/status\0`) {
-        tid = -1;
-        native.stubborn();
-        witness.freeNumber(native, guest);
-        tid = native.idle();
-      }
-      return from(...args);
-    };
-    const { code } = witness.attempt(() => library.setGroupIds({ real: 0 }));
-    return { wasReused: tid === guest, code };
+for (const when of ["just now", "earlier"]) {
+  rootTest(`a read-back doesn't take a new thread for the one that it listed ${when}`, async () => {
+    const { code } = await withReuse((library, witness, when) => {
+      const native = witness.native();
+      for (let round = 0; round < 300; round++) library.inspectThreads();
+      const [guest, { from }] = [native.guest(), Buffer];
+      if (when === "earlier") library.withUser("5:5", () => {});
+      let tid = 0;
+      let isGuestRead = false;
+      // This runs at each path that is opened. Either way it leaves a stray thread that was never listed.
+      Buffer.from = (...args) => {
+        const isGuests = args[0] === `${guest}/status\0`;
+        if (!tid && (when === "earlier" ? isGuestRead : isGuests)) {
+          tid = -1;
+          if (isGuests) native.stubborn();
+          witness.freeNumber(native, guest);
+          tid = isGuests ? native.idle() : native.stubborn();
+        }
+        isGuestRead = isGuests;
+        return from(...args);
+      };
+      const { code } = witness.attempt(() => library.setGroupIds({ real: 0 }));
+      return { wasReused: tid === guest, code };
+    }, when);
+    expect(code).toBe("ERR_VERIFICATION_FAILED");
   });
-  expect(code).toBe("ERR_VERIFICATION_FAILED");
-});
+}
 
 rootTest("a thread that takes a foreign thread's number isn't passed over", async () => {
   const { states } = await withReuse(

@@ -8,13 +8,16 @@ const D_INO = 0;
 const D_RECLEN = 16;
 const D_NAME = 19;
 
+const LITTLE_ENDIAN = true;
 const BATCH_BYTES = 8192;
 const DOT = ".".charCodeAt(0);
 const NUL = 0;
 
 /** A cursor over a folder's entries, less "." and "..". Call `readBatch`, then `next` until it gives false. */
 export class DirectoryReader {
-  readonly #bytes = Buffer.from(new ArrayBuffer(BATCH_BYTES));
+  readonly #bytes = Buffer.allocUnsafeSlow(BATCH_BYTES);
+  // Asking for the buffer pins it, so that its address holds.
+  readonly #fields = new DataView(this.#bytes.buffer);
   readonly #address = Number(ffi.ptr(this.#bytes));
   #length = 0;
   #entry = 0;
@@ -30,7 +33,7 @@ export class DirectoryReader {
   next(): boolean {
     while (this.#nextEntry < this.#length) {
       this.#entry = this.#nextEntry;
-      this.#nextEntry += this.#bytes.readUInt16LE(this.#entry + D_RECLEN);
+      this.#nextEntry += this.#fields.getUint16(this.#entry + D_RECLEN, LITTLE_ENDIAN);
       if (!this.#isDotOrDotDot()) return true;
     }
     return false;
@@ -44,7 +47,7 @@ export class DirectoryReader {
 
   /** The low half of the inode number. */
   get inodeLow(): number {
-    return this.#bytes.readUInt32LE(this.#entry + D_INO);
+    return this.#fields.getUint32(this.#entry + D_INO, LITTLE_ENDIAN);
   }
 
   /** The name as a C string, until the next batch. */

@@ -14,7 +14,8 @@ import { slot } from "../../../model/slot.js";
 import { type IdKind, type IdSets, type Ids, includesId, UNKNOWN_ID } from "../../../model/state.js";
 import { readProcFile } from "./proc.js";
 
-type IdMap = readonly { readonly first: number; readonly count: number }[] | "full";
+type Range = { readonly first: number; readonly count: number };
+type IdMap = readonly Range[] | "full";
 
 const ID_COUNT = 0xffffffff;
 const DEFAULT_OVERFLOW_ID = 65534;
@@ -27,12 +28,14 @@ let setgroups: string | undefined;
 const known = slot("known IDs", () => ({ uid: false, gid: false, groups: false }));
 
 function parseMap(text: string): IdMap {
-  const lines = text.split("\n").filter(Boolean);
-  const ranges = lines.map((line) => {
-    const [first = 0, _outside, count = 0] = line.trim().split(/ +/).map(Number);
-    return { first, count };
-  });
-  return ranges.reduce((total, { count }) => total + count, 0) === ID_COUNT ? "full" : ranges;
+  const ranges: Range[] = [];
+  let total = 0;
+  for (const line of text.trim().split("\n")) {
+    const [first = 0, _outside, count = 0] = line.split(" ").filter(Boolean).map(Number);
+    ranges.push({ first, count });
+    total += count;
+  }
+  return total === ID_COUNT ? "full" : ranges;
 }
 
 function mapOf(kind: IdKind): IdMap {

@@ -26,6 +26,8 @@ import { nameOf, noProc, parseStartTime, parseStatus, type Thread } from "./stat
 /** A listed thread. Whatever remembers a thread remembers its `key`, which joins the other two. */
 export type Task = { readonly tid: number; readonly mark: number; readonly key: string };
 
+type Look<T> = (thread: Thread, task: Task) => T;
+
 /** How long a thread may take to answer, or to end. */
 export const TIMEOUT_MS = 2000;
 
@@ -38,10 +40,10 @@ export const FOREIGN_ADVICE =
 const TASK_FOLDER = cString("/proc/self/task");
 /** "." and "..", which come first in the folder, and add to its link count. */
 const DOT_ENTRIES = 2;
-const PROBE_TRIES = 3;
 
 let reader: DirectoryReader | undefined;
-let hasLastingInodes: boolean | undefined;
+/** Whether a listing and a lookup have been seen to give one inode number. */
+let hasLastingInodes = false;
 /** The last list that was seen to be whole. */
 let wholeList: readonly Task[] = [];
 
@@ -105,34 +107,29 @@ export class Tasks {
   // If the newest of a list is still at its place, then all before it are still there too. That takes the same
   // time for any number of threads.
   #isStillLast(tasks: readonly Task[]): boolean {
-    return hasLastingInodes === true && this.#readEntryAt(tasks.length - 1)?.key === tasks[0]?.key;
+    return hasLastingInodes && this.#readBatch(tasks.length - 1)[0]?.key === tasks[0]?.key;
   }
 
   #listAll(): Task[] {
-    const byNumber = new Map<number, Task>();
-    for (let entries = this.#readEntries(0); entries.length > 0; entries = this.#readEntries())
-      for (const task of entries) byNumber.set(task.tid, task);
-    const tasks = [...byNumber.values()].reverse();
-    hasLastingInodes ??= this.#probeInodes();
-    if (hasLastingInodes) return tasks;
-    return tasks.map(({ tid }) => toTask(tid, this.#readStartTime(tid) ?? Number.NaN));
-  }
-
-  // More than one try, in case the cache is dropped just then.
-  #probeInodes(): boolean {
-    for (let tries = 0; tries < PROBE_TRIES; tries++) {
-      const first = this.#readEntryAt(0);
-      if (first && first.mark === this.#readInode(first.tid)) return true;
+    const tasks: Task[] = [];
+    const numbers = new Set<number>();
+    for (let batch = this.#readBatch(0); batch.length > 0; batch = this.#readBatch()) {
+      // The kernel can list a thread twice.
+      for (const task of batch) {
+        if (!numbers.has(task.tid)) tasks.push(task);
+        numbers.add(task.tid);
+      }
     }
-    return false;
+    const first = tasks[0];
+    hasLastingInodes ||= first !== undefined && first.mark === this.#readInode(first.tid);
+    tasks.reverse();
+    return hasLastingInodes
+      ? tasks
+      : tasks.map(({ tid }) => toTask(tid, this.#readStartTime(tid) ?? Number.NaN));
   }
 
-  #readEntryAt(index: number): Task | undefined {
-    return this.#readEntries(index)[0];
-  }
-
-  /** One batch, from the thread at `index` on, or else from where the last batch ended. */
-  #readEntries(index?: number): Task[] {
+  /** From the thread at `index` on, or else from where the last batch ended. */
+  #readBatch(index?: number): Task[] {
     if (index !== undefined) syscall("lseek", this.fd, index + DOT_ENTRIES);
     reader ??= new DirectoryReader();
     checked("getdents64", reader.readBatch(this.fd));
@@ -170,24 +167,40 @@ export class Tasks {
   }
 
   /** Reads every thread of a whole list, newest first, and gives what `look` makes of each. */
-  snapshot<T>(look: (thread: Thread, task: Task) => T): T[] {
+  snapshot<T>(look: Look<T>): T[] {
     let deadline: number | undefined;
     for (;;) {
-      // A list from earlier is as good as a new one, as the count and the marks would show it to be stale.
-      const tasks = wholeList.length > 0 ? wholeList : this.list();
-      const count = this.count();
-      const seen: T[] = [];
-      for (const task of tasks) {
-        const thread = this.read(task.tid);
-        if (!thread) continue;
-        const result = look(thread, task);
-        if (this.isStill(task)) seen.push(result);
-      }
-      if (seen.length === count) return seen;
+      const seen = wholeList.length > 0 && hasLastingInodes ? this.#readKnown(look) : this.#readAnew(look);
+      if (seen) return seen;
       wholeList = [];
       deadline ??= monotonicMs() + TIMEOUT_MS;
       if (monotonicMs() > deadline) throw unsettledThreads();
     }
+  }
+
+  // Each mark is checked straight after its read, so a thread may end soon after that.
+  #readAnew<T>(look: Look<T>): T[] | undefined {
+    const tasks = this.#listAll();
+    const count = this.count();
+    const seen: T[] = [];
+    for (const task of tasks) {
+      const thread = this.read(task.tid);
+      if (!thread) continue;
+      const result = look(thread, task);
+      if (this.isStill(task)) seen.push(result);
+    }
+    return seen.length === count ? seen : undefined;
+  }
+
+  // If no thread has started or ended since the last whole list, one check at the end vouches for all the reads.
+  #readKnown<T>(look: Look<T>): T[] | undefined {
+    const seen: T[] = [];
+    for (const task of wholeList) {
+      const thread = this.read(task.tid);
+      if (!thread) return undefined;
+      seen.push(look(thread, task));
+    }
+    return wholeList.length === this.count() && this.#isStillLast(wholeList) ? seen : undefined;
   }
 }
 
