@@ -5,7 +5,7 @@ import { folder, removeStage } from "../support/stage.ts";
 import { median, row } from "./report.ts";
 
 const source = read("docs/examples/file-server.ts");
-const without = source.replace(/withFilesystemUser\(identity, \(\) => (.*)\);/, "$1;");
+const without = source.replace("withFilesystemUser(identity, body)", "body()");
 if (without === source) throw new Error("The example has changed.");
 const cwd = folder({ "with.ts": source, "without.ts": without, page: "x".repeat(4096) });
 

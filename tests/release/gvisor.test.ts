@@ -70,6 +70,23 @@ for (const { name, cwd, args, check } of [
       [0, 0, 5, 5, 5],
     ],
   ),
+  scriptCase(
+    "a thread that starts after the numbers have wrapped is found, though it isn't listed last",
+    (library, witness) => {
+      const native = witness.native();
+      // These leave low numbers free for later.
+      for (let count = 0; count < 20; count++) [native.guest(), native.leave(), Bun.sleepSync(5)];
+      native.guest();
+      const last = native.idle();
+      library.withUser("5:5", () => {});
+      native.leave();
+      native.wrap();
+      const isEarlier = native.idle() < last;
+      Bun.sleepSync(50);
+      return [isEarlier, library.withUser("5:5", () => witness.states())];
+    },
+    [true, [{ uid: [5, 5, 0, 5] }]],
+  ),
   suiteCase("the preload under --isolate", "ordinary", {}, ["--isolate"], 38),
   suiteCase(
     "the wrappers in root's checkout",

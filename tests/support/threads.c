@@ -24,6 +24,15 @@ static void guest_body(void) { ready(); while (!leaving) nap(100000); }
 int guest(void) { leaving = 0; return start(guest_body); }
 int leave(void) { return leaving = 1; }
 
+// Starts and ends threads until the kernel's numbers have wrapped.
+static void brief_body(void) { ready(); }
+int wrap(void) {
+  for (int last = 0;; last = started) {
+    for (started = 0, spawn(brief_body); !started;) {}
+    if (started < last) return started;
+  }
+}
+
 // Blocks every signal that libc lets it.
 static void masked_body(void) { long all[16] = {~(3L << 31)}; sigmask(0, all, 0); idle_body(); }
 int masked(void) { return start(masked_body); }

@@ -1,5 +1,8 @@
 // Finds foreign threads: those that libc can't reach, such as an emulator's helper or an io_uring worker.
-// Their mark is that they keep libc's two reserved signals blocked, which libc's own threads do only in passing.
+//
+// They keep libc's two reserved signals blocked. libc's own threads block them only in passing: while they start, or
+// start a thread or a child. So a thread counts as foreign once it has kept both blocked for PASSING_MS, and is then
+// asleep or named as io_uring's. It stays excused only while it still blocks them, and the caller never is.
 
 import { monotonicMs, sleepMs } from "../abi/clock.js";
 import { CANCEL_SIGNAL } from "../abi/constants.js";
