@@ -270,6 +270,56 @@ for (const [name, from] of [
   });
 }
 
+rootTest(
+  "at the second look, a link's old name doesn't count, even if another file's path leads to it",
+  async () => {
+    const body = (library, { fs }) => {
+      const [first, second] = fs.readdirSync("tree").filter((name) => name !== "file");
+      const [decode, { from }, there] = [Buffer.prototype.toString, Buffer, `tree/${second}`];
+      fs.linkSync("outside/secret", `tree/${first}/link`);
+      for (const name of ["moved", "decoy"]) fs.mkdirSync(`${there}/${name}`);
+      const moves = [];
+      // Between the two folders, the link moves ahead, and a fresh pair of links is made.
+      Buffer.prototype.toString = function (...args) {
+        const name = decode.apply(this, args);
+        if (name === second && moves.length === 0 && moves.push("link")) {
+          fs.renameSync(`tree/${first}/link`, `${there}/moved/link`);
+          fs.writeFileSync(`${there}/decoy/link`, "");
+          fs.linkSync(`${there}/decoy/link`, `${there}/decoy/twin`);
+        }
+        return name;
+      };
+      // As the pair is looked at again, the link's folder takes the place of theirs.
+      Buffer.from = (...args) => {
+        if (args[0] === "decoy\0" && moves.length === 1 && moves.push("folder")) {
+          fs.renameSync(`${there}/decoy`, `${there}/away`);
+          fs.renameSync(`${there}/moved`, `${there}/decoy`);
+        }
+        return from(...args);
+      };
+      return library.chownTree("tree", "5:6") && moves;
+    };
+    const cwd = await scratch("mkdir tree/one tree/two");
+    expect(await run([], body, null, { cwd })).toEqual(["link", "folder"]);
+    expect(statSync(join(cwd, "outside/secret")).uid).toBe(0);
+  },
+);
+
+rootTest("a file that is moved out of the tree once it is open keeps its owner", async () => {
+  const body = (library, { fs }) => {
+    const [decode, [first, second]] = [Buffer.prototype.toString, fs.readdirSync("tree")];
+    Buffer.prototype.toString = function (...args) {
+      const name = decode.apply(this, args);
+      if (name === second && fs.existsSync(`tree/${first}`)) fs.renameSync(`tree/${first}`, "outside/moved");
+      return name;
+    };
+    return library.chownTree("tree", "5:6").changed;
+  };
+  const cwd = await scratch("touch tree/other");
+  expect(await run([], body, null, { cwd })).toBe(2);
+  expect(statSync(join(cwd, "outside/moved")).uid).toBe(0);
+});
+
 const swapping = (move) => ({ script: "mkdir tree/d; touch tree/d/secret", walks: 6000, move });
 
 // Each runs as fast as it can, with the powers of root.

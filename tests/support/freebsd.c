@@ -91,11 +91,11 @@ int procctl(unsigned type, int64_t id, int command, int *data) {
   return fail(EINVAL);
 }
 
-// Both begin with the device and inode. FreeBSD's is 224 bytes long, with the owner at byte 28.
+// Both begin with the device and inode. FreeBSD's is 224 bytes long.
 int stat(const char *path, uint64_t *out) {
   uint64_t found[18];
   if (LINUX(int, "stat")(path, found)) return -1;
-  memset(out, 0xff, 224), memcpy(out, found, 16), memcpy((char *)out + 28, (char *)found + 28, 8);
+  memset(out, 0xff, 224), memcpy(out, found, 16);
   return 0;
 }
 

@@ -15,7 +15,7 @@ import {
   O_PATH,
   PATH_MAX,
 } from "../abi/constants.js";
-import { EMPTY_PATH, fstat, type Stat, statx } from "../abi/stat.js";
+import { EMPTY_PATH, fstat, S_IFDIR, type Stat, statx, typeOf } from "../abi/stat.js";
 import { type Argument, libc, trySyscall } from "../abi/syscalls.js";
 
 /** A descriptor, and what the file was like just after it was opened. */
@@ -33,6 +33,8 @@ export type Entry = OpenFile & {
 export const toLatin1 = (text: string): string => Buffer.from(text).toString("latin1");
 export const toUtf8 = (name: string): string => Buffer.from(name, "latin1").toString();
 export const toCName = (name: string): Uint8Array => Buffer.from(`${name}\0`, "latin1");
+
+const MAX_TRIES = 3;
 
 const linkText = Buffer.allocUnsafeSlow(PATH_MAX);
 
@@ -117,11 +119,17 @@ function chown(fd: number, { uid, gid }: Owner): void {
   checked("fchownat", trySyscall("fchownat", AT_FDCWD, procLink(fd), uid, gid));
 }
 
-/** Changes the owner and group, and reads them back. */
+/**
+ * Changes the owner and group, and reads them back. On FUSE a descriptor can stand for a name, and the read-back may find
+ * a new file by that name. So it tries again, unless that file has other links.
+ */
 export function setOwner(fd: number, owner: Owner): void {
-  chown(fd, owner);
-  const { uid, gid } = readStat(fd);
-  if (uid === owner.uid && gid === owner.gid) return;
-  const advice = "Its filesystem keeps no owners: set uid= and gid= on the mount.";
-  throw mismatch("it", `the owner ${uid}:${gid} after the change`, advice);
+  for (let tries = 1; ; tries++) {
+    chown(fd, owner);
+    const after = readStat(fd);
+    if (after.uid === owner.uid && after.gid === owner.gid) return;
+    if (tries < MAX_TRIES && (typeOf(after) === S_IFDIR || after.links <= 1)) continue;
+    const advice = "Its filesystem keeps no owners: set uid= and gid= on the mount.";
+    throw mismatch("it", `the owner ${after.uid}:${after.gid} after the change`, advice);
+  }
 }

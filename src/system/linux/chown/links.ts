@@ -43,21 +43,26 @@ function isUnchanged(before: Stat, after: Stat): boolean {
   return before.ctime === after.ctime && before.ctimeNs === after.ctimeNs && before.links === after.links;
 }
 
-/** Whether the link that was opened still exists, by any name. Undefined if /proc can't tell. */
-function hasName({ fd, folder, name }: Entry): boolean | undefined {
+/** Whether the link that was opened still exists, by any name in the tree. Undefined if /proc can't tell. */
+function hasName({ fd, folder, name }: Entry, top: Entry): boolean | undefined {
   // Reading the folder waits for any removal that is under way in it.
   withDescriptor(openForReading(folder.fd), (reader) => trySyscall("getdents64", reader));
   const path = pathOf(fd);
   if (path === undefined) return undefined;
-  if (!path.endsWith(DELETED)) return true;
-  // Here the words may be the name's own.
-  return name.endsWith(DELETED) ? undefined : false;
+  // The words may be the name's own.
+  if (path.endsWith(DELETED)) return name.endsWith(DELETED) ? undefined : false;
+  return `${path}/`.startsWith(`${pathOf(top.fd)}/`) || undefined;
 }
 
 export class Links {
+  readonly #top: Entry;
   readonly #files = new Map<string, Sightings>();
   /** A time before the entry at hand was opened. */
   #earlier = wallClockMs();
+
+  constructor(top: Entry) {
+    this.#top = top;
+  }
 
   /** Call it now and then, while no entry is waiting to be seen. */
   readClock(): void {
@@ -68,7 +73,7 @@ export class Links {
   see(entry: Entry, folderNow = readStat(entry.folder.fd)): Verdict {
     const { stat } = entry;
     const isOld = this.#isOld(stat);
-    const keptName = (isOld && this.#isOld(folderNow)) || hasName(entry);
+    const keptName = (isOld && this.#isOld(folderNow)) || hasName(entry, this.#top);
     if (keptName === false) return "gone";
     const file = this.#files.size > 0 ? this.#files.get(fileId(stat)) : undefined;
     if (keptName && stat.links <= 1 && !file) return "inside";
@@ -77,19 +82,22 @@ export class Links {
 
   /** Waits for a tick, and calls `lookAgain` with each path of the files that may only have been too fresh. */
   retry(lookAgain: (path: string) => void): void {
-    const fresh = [...this.#files.values()].filter(({ names, stat }) => names.size >= stat.links);
+    const fresh = [...this.#files.values()]
+      .filter(({ names, stat }) => names.size >= stat.links)
+      .map((file) => ({ file, stat: file.stat, oldNames: [...file.names] }));
     if (fresh.length === 0) return;
     const end = monotonicMs() + fresh.reduce((tick, { stat }) => Math.max(tick, tickOf(stat)), 0);
     while (monotonicMs() <= end) sleepMs(TICK_MS);
     this.readClock();
-    for (const file of fresh) {
-      const first = [...file.names];
+    for (const { file, stat, oldNames } of fresh) {
+      // The ctime from before the wait is old now, whatever the filesystem's clock says.
+      file.stat = stat;
       file.names.clear();
-      // The ctime that was last seen is old now, whatever the filesystem's clock says.
       file.isSound = true;
-      for (const [, path] of first) lookAgain(path);
-      // If the proof failed again, a name that has moved is still one to report.
-      for (const [name, path] of first) file.names.set(name, path);
+      for (const [, path] of oldNames) lookAgain(path);
+      // If the proof failed again, the old names are still to be reported, but must never count toward one.
+      file.isSound = false;
+      for (const [name, path] of oldNames) file.names.set(name, path);
     }
   }
 

@@ -60,7 +60,7 @@ export class Walk {
   readonly #options: WalkOptions;
   readonly #mount: Mount;
   readonly #owner: NewOwner;
-  readonly #links = new Links();
+  readonly #links: Links;
   /** One for each level. */
   readonly #readers: DirectoryReader[] = [];
 
@@ -68,6 +68,7 @@ export class Walk {
     this.#top = top;
     this.#options = options;
     this.#mount = new Mount(top);
+    this.#links = new Links(top);
     this.#owner = new NewOwner(options, this.#mount);
   }
 
