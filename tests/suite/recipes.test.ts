@@ -27,8 +27,8 @@ const childrenOf = (pid) =>
   readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8").match(/\d+/g)?.map(Number) ?? [];
 
 /** Starts a recipe. `body` gets its pid, a function that evaluates a request in its network, and its file. */
-async function serving(heading, { mounts = [], start = [], flags = [] }, body) {
-  const main = join(folder({ "main.ts": recipe(heading) }), "main.ts");
+async function serving(heading, { keys = "", start = [], flags = [] }, body) {
+  const main = join(folder({ "main.ts": withKeys(recipe(heading), keys) }), "main.ts");
   const child = spawn([
     ...mounts,
     ...starts.accounts(),
@@ -159,7 +159,7 @@ rootTest("groups that the container entry would lose can be named", async () => 
 rootTest("a certificate is renewed after the drop, and a broken one changes nothing", async () => {
   const keys = folder();
   await issueCertificate(keys, "first");
-  await serving("Renewing a TLS certificate", { mounts: withKeys(keys) }, async (pid, ask) => {
+  await serving("Renewing a TLS certificate", { keys }, async (pid, ask) => {
     const request = `new Promise((done) => { const socket = require("node:tls").connect(443, "127.0.0.1",
       { rejectUnauthorized: false }, () => done(socket.getPeerCertificate().subject.CN)); })`;
     const serves = (name) => answers(pid, () => ask(request), { ...APP, eff: "400", prm: "400" }, name);

@@ -28,12 +28,12 @@ export function askOnce(start, main, code, port, options) {
 export async function onLaptop(platform, cwd, code) {
   const keys = folder();
   await issueCertificate(keys, "localhost");
-  await Bun.write(join(cwd, "sample.ts"), code);
+  await Bun.write(join(cwd, "sample.ts"), withKeys(code, keys));
   await Bun.write(
     join(cwd, "platform.ts"),
     `Object.defineProperty(process, "platform", { value: "${platform}" });`,
   );
-  const start = [...withKeys(keys), ...starts.user()];
+  const start = starts.user();
   const main = ["--preload", "./platform.ts", "sample.ts"];
   const options = { cwd, env: { PORT: "3000", SUDO_UID: "5" } };
   const listens = /PORT|server\.ts/.test(code);

@@ -2,8 +2,7 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { exec } from "./harness.ts";
-import { checkout, folder } from "./stage.ts";
-import { inside } from "./starts.ts";
+import { checkout } from "./stage.ts";
 
 export const read = (path) => readFileSync(join(checkout, path), "utf8");
 
@@ -20,8 +19,5 @@ export function issueCertificate(cwd, name) {
   return exec(["sh", "-ec", script], { cwd });
 }
 
-/** A prefix under which `keys` is /etc/app, in a scratch layer over /etc. */
-export function withKeys(keys) {
-  const layer = folder({ "app/.keep": "" });
-  return inside("-m", `mount -t overlay -o lowerdir=${layer}:/etc none /etc; mount --bind ${keys} /etc/app`);
-}
+/** A sample, with its keys in the folder given. */
+export const withKeys = (code, keys) => code.replaceAll("/etc/app/", `${keys}/`);
