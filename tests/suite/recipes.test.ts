@@ -29,15 +29,7 @@ const childrenOf = (pid) =>
 /** Starts a recipe. `body` gets its pid, a function that evaluates a request in its network, and its file. */
 async function serving(heading, { keys = "", start = [], flags = [] }, body) {
   const main = join(folder({ "main.ts": withKeys(recipe(heading), keys) }), "main.ts");
-  const child = spawn([
-    ...mounts,
-    ...starts.accounts(),
-    ...starts.network(),
-    ...start,
-    "bun",
-    ...flags,
-    main,
-  ]);
+  const child = spawn([...starts.accounts(), ...starts.network(), ...start, "bun", ...flags, main]);
   const ask = async (request = '(await fetch("http://127.0.0.1/")).text()') => {
     const client = ["bun", "-e", `console.log(await ${request}); process.exit(0)`];
     // Until then, the child may still be in the machine's own network.
