@@ -193,3 +193,20 @@ rootTest("after the bounding set is cut, a failure is not rolled back", async ()
     after: { states: [{ bnd: "0", groups: [] }] },
   });
 });
+
+rootTest(
+  "a thread that is listed but shows no root, as one that is ending, doesn't pass for jailed",
+  async () => {
+    const body = (library, witness, chroot) => {
+      // The folder of threads will get the next free descriptor.
+      const fd = witness.fs.openSync("/dev/null");
+      witness.fs.closeSync(fd);
+      for (const next of [fd, fd + 1, fd + 2]) witness.sabotage("newfstatat", 2, { args: [next] });
+      return witness.attempt(() => library.dropPrivileges("5:5", { chroot }));
+    };
+    expect(await run(starts.root, body, folder())).toMatchObject({
+      code: "ERR_VERIFICATION_FAILED",
+      message: expect.stringContaining("an unknown root"),
+    });
+  },
+);

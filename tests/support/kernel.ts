@@ -37,6 +37,7 @@ const NUMBERS = {
   move_mount: [429, 429],
   open_tree: [428, 428],
   nanosleep: [35, 101],
+  newfstatat: [262, 79],
   prctl: [157, 167],
   rt_sigaction: [13, 134],
   rt_sigprocmask: [14, 135],
