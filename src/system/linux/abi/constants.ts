@@ -9,6 +9,7 @@ const SYSCALLS = {
   clock_gettime: [228, 113],
   close_range: [436, 436],
   exit_group: [231, 94],
+  fchmod: [91, 52],
   fchownat: [260, 54],
   fcntl: [72, 25],
   flock: [73, 32],
@@ -19,6 +20,7 @@ const SYSCALLS = {
   getpid: [39, 172],
   getppid: [110, 173],
   gettid: [186, 178],
+  getuid: [102, 174],
   lseek: [8, 62],
   memfd_create: [319, 279],
   nanosleep: [35, 101],
@@ -70,6 +72,7 @@ export const AT_NO_AUTOMOUNT = 0x800;
 export const AT_EMPTY_PATH = 0x1000;
 export const O_DIRECTORY = ARCH ? 0x4000 : 0x10000;
 export const O_NOFOLLOW = ARCH ? 0x8000 : 0x20000;
+export const O_NONBLOCK = 0x800;
 export const O_PATH = 0x200000;
 export const O_NOATIME = 0x40000;
 export const O_CLOEXEC = 0x80000;

@@ -16,6 +16,7 @@ export const S_ISUID = 0o4000;
 export const S_ISGID = 0o2000;
 export const S_ISVTX = 0o1000;
 export const S_IWGRP = 0o020;
+export const S_IROTH = 0o004;
 export const S_IWOTH = 0o002;
 
 export const STATX_ATTR_IMMUTABLE = 0x10;

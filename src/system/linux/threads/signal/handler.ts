@@ -7,6 +7,7 @@ import { checked, cString, errno } from "../../../libc/library.js";
 import { ENOSYS, LIBC_SIGNAL, MFD_CLOEXEC, numberOf, O_CLOEXEC } from "../../abi/constants.js";
 import { libc, syscall, trySyscall } from "../../abi/syscalls.js";
 import source from "./every-thread.c" with { type: "text" };
+import { shareHeaders } from "./headers.js";
 
 const SYMBOLS = { drive: { args: ["i32", "ptr", "ptr", "ptr", "ptr"], returns: "i32" } } as const;
 
@@ -48,6 +49,7 @@ function compile(): Handler {
       define[`SYS_${name}`] = `${numberOf(name)}`;
     const flags = ["-nostdlib", "-nostdinc"];
     const { drive } = ffi.cc({ source: `/proc/self/fd/${fd}`, flags, define, symbols: SYMBOLS }).symbols;
+    shareHeaders();
     const address = (name: keyof ReturnType<typeof libc>): Pointer => Reflect.get(libc()[name], "ptr");
     drive(
       STEPS.STEP_BIND,
