@@ -30,11 +30,12 @@ function isIdentity(user: unknown): user is Identity {
   return typeof user === "object" && user !== null && "uid" in user;
 }
 
-function splitUser(user: unknown): [user: number | string, group: string | undefined] {
+function splitUser(user: unknown): [user: User, group: Group | undefined] {
   const colon = typeof user === "string" ? user.indexOf(":") : -1;
   if (colon === -1) return [parseKey("user", user), undefined];
   const text = user as string;
-  return [parseKey("user", text.slice(0, colon)), text.slice(colon + 1).trim() || undefined];
+  const group = text.slice(colon + 1).trim();
+  return [parseKey("user", text.slice(0, colon)), group ? parseKey("group", group) : undefined];
 }
 
 export function resolveGroups(groups: unknown, toGid: (group: unknown) => number = resolveGid): number[] {
@@ -52,7 +53,8 @@ export function resolveUid(user: unknown): number {
   system();
   if (isIdentity(user)) return checkId("uid", user.uid);
   const [key, group] = splitUser(user);
-  if (group) throw invalid("user", user, "This call changes no group. Leave it out, or use dropPrivileges.");
+  if (group !== undefined)
+    throw invalid("user", user, "This call changes no group. Leave it out, or use dropPrivileges.");
   return typeof key === "number" ? key : checkId(`uid of ${quote(key)}`, requireUser(key).uid);
 }
 
@@ -78,11 +80,7 @@ function withAdded(groups: readonly number[], { addGroups, groups: base }: Group
 }
 
 /** The group that the option names, or the `suffix` of a user such as "app:web". */
-function namedGroup(
-  user: unknown,
-  suffix: string | undefined,
-  option: Group | undefined,
-): number | undefined {
+function namedGroup(user: unknown, suffix: Group | undefined, option: Group | undefined): number | undefined {
   const byOption = option === undefined ? undefined : resolveGid(option);
   if (suffix === undefined) return byOption;
   const gid = resolveGid(suffix);
@@ -110,11 +108,12 @@ function fromIdentity(identity: Identity, group: Group | undefined): Base {
 
 function fromName(user: User, group: Group | undefined): Base {
   const [key, suffix] = splitUser(user);
+  // A user that doesn't exist is reported before its group. Two numbers need no account.
+  const named = typeof key === "string" ? requireUser(key) : undefined;
   const gid = namedGroup(user, suffix, group);
-  // Two numbers need no account.
   if (typeof key === "number" && gid !== undefined)
     return { uid: key, gid, account: undefined, ownGroups: () => [gid] };
-  const account = requireUser(key);
+  const account = named ?? requireUser(key);
   return {
     uid: checkId("uid", account.uid),
     gid: gid ?? checkId("gid", account.gid),

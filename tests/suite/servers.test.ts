@@ -3,6 +3,7 @@ import { appendFileSync, chmodSync, chownSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { anyTest, bare, exec, ordinary, rootTest, run, spawn, watch } from "../support/harness.ts";
 import { states } from "../support/proc.ts";
+import { samples } from "../support/samples.ts";
 import { checkout, folder, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
@@ -151,4 +152,15 @@ rootTest("the file server never shows one user another's file", async () => {
   } finally {
     child.kill("SIGKILL");
   }
+});
+
+rootTest("a user who holds only CAP_NET_BIND_SERVICE is told of dropCapabilities first", async () => {
+  const main = file(samples("README.md")[0]);
+  const start = [...starts.user(), "--inh-caps=+net_bind_service", "--ambient-caps=+net_bind_service"];
+  expect(await exec([...starts.network(), ...start, "bun", main])).toMatchObject({
+    status: 1,
+    stderr: expect.stringMatching(
+      /already runs as uid 1000, [^.]*\. [^.]*dropCapabilities\(\)\. Start it as root/,
+    ),
+  });
 });

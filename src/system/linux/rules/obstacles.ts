@@ -25,9 +25,11 @@ function explainMissing(capability: Capability, { uid, permitted }: LinuxState):
   if (uid.effective === 0) {
     return `The process is root but lacks ${capability}. In Docker, add --cap-add ${capability.replace("CAP_", "")}.`;
   }
+  const stay =
+    permitted && !holdsId(uid, 0) ? "To stay that user with no capability, call dropCapabilities(). " : "";
   return (
-    `The process already runs as uid ${uid.effective}, without ${capability}. ` +
-    `Start it as root, or with that capability (systemd: AmbientCapabilities=).${order}`
+    `The process already runs as uid ${uid.effective}, without ${capability}. ${stay}` +
+    `Start it as root, or with that capability (systemd: AmbientCapabilities=), for this call.${order}`
   );
 }
 
