@@ -94,13 +94,27 @@ test("under Node every entry point imports, and every call but isPrivileged says
   });
 });
 
-for (const code of samples("docs/servers.md", "js")) {
-  test(`the sample for ${/from "(?!bun-)(.*)"/.exec(code)[1]} drops root, and runs on a laptop`, async (cwd) => {
-    for (const platform of PLATFORMS) {
-      const { output } = await onLaptop(platform, cwd, code);
-      expect(output).toStartWith("hello\nUid: 1000 ");
-    }
-    const { output } = await askOnce(starts.accounts(), ["sample.ts"], code, 80, { cwd });
-    expect(output).toBe(`hello\nUid: 2000 2000 2000 2000 CapPrm: ${"0".repeat(16)}\n`);
+const LISTEN = "listen(Number(process.env.PORT))";
+const FRAMEWORKS = {
+  express: `import express from "express"; express().get("/", (_, response) => response.send("hello")).${LISTEN};`,
+  elysia: `import { Elysia } from "elysia"; new Elysia().get("/", "hello").${LISTEN};`,
+  fastify: `import Fastify from "fastify"; Fastify().get("/", () => "hello").listen({ port: Number(process.env.PORT) });`,
+  hono: `import { Hono } from "hono"; export default new Hono().get("/", (context) => context.text("hello"));`,
+};
+
+for (const [name, code] of Object.entries(FRAMEWORKS)) {
+  test(`${name} runs behind the preloaded drop, on a laptop too`, async (cwd) => {
+    await Bun.write(join(cwd, "drop.ts"), samples("docs/servers.md")[0]);
+    const preload = ["--preload", "./drop.ts"];
+    for (const platform of PLATFORMS)
+      expect((await onLaptop(platform, cwd, code, preload)).output).toMatch(/^hello\nUid: 1000 /m);
+    const options = { cwd, env: { PORT: "80" } };
+    const ask = async (...main) => (await askOnce(starts.accounts(), main, code, 80, options)).output;
+    const dropped = (mask) => `hello\nUid: 2000 2000 2000 2000 CapPrm: ${mask.padStart(16, "0")}\n`;
+    expect(await ask(...preload, "sample.ts")).toEndWith(dropped("400"));
+    if (!code.includes(LISTEN)) return;
+    // These bind at once, so they can also listen first.
+    await Bun.write(join(cwd, "sample.ts"), `${code} require("bun-privileges").dropPrivileges("app");`);
+    expect(await ask("sample.ts")).toBe(dropped("0"));
   });
 }

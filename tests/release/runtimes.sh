@@ -24,6 +24,9 @@ prepare() {
   (cd "$checkout" && tar -xzf "$(npm pack --silent --pack-destination "$app" | sed "s|^|$app/|")" -C "$app/node_modules/bun-privileges" --strip-components=1)
   cp "$checkout/tests/support/proc.ts" "$app"
   cp "$checkout"/tests/fixtures/ordinary/* "$app/suite"
+  sample docs/servers.md ts 1 > "$app/drop.ts"
+  echo 'process.on("SIGTERM", () => process.exit(7)); Bun.serve({ fetch() {} }); console.log("up as", process.getuid())' > "$app/waiting.ts"
+  echo '{ "scripts": { "start": "bun --preload ./drop.ts waiting.ts" } }' > "$app/package.json"
   sample docs/testing.md toml 1 > "$app/suite/bunfig.toml"
   sample docs/servers.md ini 1 > "$app/app.service"
   sample docs/servers.md yaml 1 | sed -nE 's/.*cap_add: \[(.*)\]/\1/p' | tr -d ' ' > "$app/cap_add"
@@ -44,8 +47,7 @@ TS
   sample docs/servers.md ini 2 | sed s/server.ts/dynamic.ts/ > "$app/dynamic.service"
   { sample docs/servers.md ts 1 DynamicUser; echo 'await import("./witness.ts");'; } > "$app/dynamic.ts"
   cp -a "$checkout/docs/examples/container" "$1/srv/example"
-  mv "$app"/*.tgz "$1/srv/example/library.tgz"
-  echo '{ "dependencies": { "bun-privileges": "file:library.tgz" } }' > "$1/srv/example/package.json"
+  mv "$app"/*.tgz "$1/srv/example"
   chmod -R a+rX "$app"
   for copy in box guest-box machine; do
     mkdir "$1/$copy"
@@ -64,6 +66,8 @@ containers() {
 
   report "podman: the server, with the recipe's capabilities" "$dropped" \
     "$(rootful --cap-drop ALL --cap-add "$(cat /srv/app/cap_add)" --rootfs /box bun server.ts)"
+  report "podman: with them, bun run start passes SIGTERM on" 'up as [1-9].*status 7' \
+    "$(rootful --cap-drop ALL --cap-add "$(cat /srv/app/cap_add)" -e PORT=80 --rootfs /box sh -c 'timeout --foreground --preserve-status -k 2 2 bun run start; echo status $?')"
   report "podman: without SETGID, the error names it" 'add --cap-add SETGID' "$(rootful --cap-drop SETGID --rootfs /box bun server.ts)"
   report "podman: the preload in root's checkout" "$passed" "$(rootful -w /srv/app/suite --rootfs /box bun test)"
   chown -R 1234:1234 /box/srv/app/suite
@@ -104,7 +108,7 @@ SH
   chown 7:7 data/program && chmod 2755 data/program
   podman-compose --podman-path /srv/podman-offline up --build --detach 2>&1 | tail -n 8
 
-  local ask='for (let n = 0; n < 100; n++, await Bun.sleep(100)) try { console.log(await (await fetch("http://127.0.0.1:3000")).text()); break } catch {}'
+  local ask='for (let n = 0; n < 100; n++, await Bun.sleep(100)) try { console.log(await (await fetch("http://127.0.0.1")).text()); break } catch {}'
   echo "answer: $(podman exec example_app_1 bun -e "$ask")"
   echo "owners:" $(stat -c %u:%g data/{.,db,backup,program,frozen})
   echo "home: $(podman exec --user 1234:99 example_app_1 sh -c 'touch "$HOME/file" && echo writable')"

@@ -151,8 +151,24 @@ rootTest("under --bail a report goes only where the user can write", async () =>
   ]);
 });
 
-rootTest("cc writes its headers to the temporary folder", async () => {
-  const TMPDIR = folder();
-  await run([], (library) => library.setFsGid(5), null, { env: { TMPDIR } });
-  expect(readdirSync(TMPDIR, { recursive: true }).join()).toContain(".h");
-});
+rootTest(
+  "after a drop, root's private TMPDIR is closed, and a profile needs a folder of the user's",
+  async () => {
+    const cwd = folder({
+      "main.ts": `require("bun-privileges").dropPrivileges("5:5");
+      try { require("node:fs").mkdtempSync(require("node:os").tmpdir() + "/"); } catch ({ code }) { console.log(code); }`,
+    });
+    await exec(["sh", "-ec", "mkdir -m 700 private own; chown 5 own"], { cwd });
+    const profiles = () => [...new Bun.Glob("**/*.cpuprofile").scanSync(cwd)].length;
+    const closed = await exec(["bun", "--cpu-prof", "main.ts"], {
+      cwd,
+      env: { TMPDIR: join(cwd, "private") },
+    });
+    expect([closed.stdout, profiles()]).toEqual(["EACCES\n", 0]);
+    const cured = await exec(["bun", "--cpu-prof", "--cpu-prof-dir=own", "main.ts"], {
+      cwd,
+      env: { TMPDIR: join(cwd, "own") },
+    });
+    expect([cured.stdout, profiles()]).toEqual(["", 1]);
+  },
+);

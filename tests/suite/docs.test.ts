@@ -14,7 +14,6 @@ anyTest("the samples and examples type-check", async () => {
   const sources = [...pages.flatMap((page) => samples(page)), ...find("docs/examples/**/*.ts").map(read)];
   const cwd = folder({
     "tsconfig.json": strictConfig("preserve"),
-    "server.ts": "export {};",
     ...Object.fromEntries(sources.map((source, at) => [`${at}.ts`, source])),
   });
   expect(sources.length).toBeGreaterThan(10);
@@ -23,9 +22,6 @@ anyTest("the samples and examples type-check", async () => {
     env: process.env,
   });
   expect(checked).toMatchObject({ output: "", status: 0 });
-  for (const code of samples("docs/servers.md", "js")) {
-    expect(new Bun.Transpiler().scanImports(code).map(({ path }) => path)).toContain("bun-privileges");
-  }
 });
 
 const serve = async (_, witness, path) => {
@@ -34,7 +30,7 @@ const serve = async (_, witness, path) => {
   return [await (await fetch("http://127.0.0.1/")).text(), witness.states()];
 };
 
-rootTest("the README's server, and the node:http one, run with the least capabilities", async () => {
+rootTest("the README's server, and one on node:http, run with the least capabilities", async () => {
   const accounts = starts.accounts({ passwd: "nobody:x:2000:2000::/:\n" });
   // The samples name no address, but this network has only loopback.
   const start = [
@@ -45,7 +41,8 @@ rootTest("the README's server, and the node:http one, run with the least capabil
   ];
   for (const code of [
     samples("README.md")[0],
-    samples("docs/servers.md", "ts", "Frameworks that bind at once")[0],
+    `require("node:http").createServer((_, response) => response.end("hello")).listen(80);
+    require("bun-privileges").dropPrivileges("app");`,
   ]) {
     const path = join(folder({ "sample.ts": `const console = { log() {} };\n${code}` }), "sample.ts");
     expect(await run(start, serve, path)).toMatchObject([

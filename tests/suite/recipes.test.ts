@@ -1,84 +1,18 @@
 // The recipes of docs/servers.md, run as they stand. They name no address, but their network has only loopback.
 import { expect } from "bun:test";
-import { appendFileSync, readFileSync, statSync } from "node:fs";
+import { appendFileSync, chmodSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { all, anyTest, bare, exec, rootTest, spawn } from "../support/harness.ts";
-import { states } from "../support/proc.ts";
+import { all, anyTest, bare, exec, rootTest } from "../support/harness.ts";
+import { parse } from "../support/proc.ts";
 import { issueCertificate, read, samples, withKeys } from "../support/samples.ts";
+import { APP, answers, serving } from "../support/serving.ts";
 import { folder } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
 const recipe = (heading) => samples("docs/servers.md", "ts", heading)[0];
-const APP = bare(2000, 2000, [2000, 2001, 2002]);
 
-/** Waits until `check` stops throwing. */
-async function eventually(check) {
-  for (let tries = 0; ; tries++) {
-    try {
-      return await check();
-    } catch (error) {
-      if (tries === 300) throw error;
-      await Bun.sleep(50);
-    }
-  }
-}
-
-const childrenOf = (pid) =>
-  readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8").match(/\d+/g)?.map(Number) ?? [];
-
-/** Starts a recipe. `body` gets its pid, a function that evaluates a request in its network, and its file. */
-async function serving(heading, { keys = "", start = [], flags = [] }, body) {
-  const main = join(folder({ "main.ts": withKeys(recipe(heading), keys) }), "main.ts");
-  const child = spawn([...starts.accounts(), ...starts.network(), ...start, "bun", ...flags, main]);
-  const ask = async (request = '(await fetch("http://127.0.0.1/")).text()') => {
-    const client = ["bun", "-e", `console.log(await ${request}); process.exit(0)`];
-    // Until then, the child may still be in the machine's own network.
-    expect(readFileSync(`/proc/${child.pid}/comm`, "utf8")).toBe("bun\n");
-    return (await exec(["nsenter", "-t", `${child.pid}`, "-n", ...client], { timeout: 2000 })).stdout.trim();
-  };
-  try {
-    await body(child.pid, ask, main);
-  } finally {
-    const workers = child.exitCode === null ? childrenOf(child.pid) : [];
-    child.kill("SIGKILL");
-    for (const pid of workers) await exec(["sh", "-c", `kill -9 ${pid}`]);
-  }
-}
-
-const answers = (pid, ask, state, text = "hello") =>
-  eventually(async () => expect([await ask(), states(pid)]).toMatchObject([text, [state]]));
-
-rootTest("drop first, with export default, also after a hot reload", () =>
-  serving("Drop first", { flags: ["--hot"] }, async (pid, ask, main) => {
-    await answers(pid, ask, APP);
-    await Bun.write(main, recipe("Drop first").replace("hello", "again"));
-    await answers(pid, ask, APP, "again");
-  }),
-);
-
-rootTest("drop first, with a UDP socket", () =>
-  serving("An asynchronous bind", {}, (pid, ask) => {
-    const request = `new Promise((done) => require("node:dgram").createSocket("udp4", (text) => done(String(text))).send("?", 53, "127.0.0.1"))`;
-    return answers(pid, () => ask(request), APP);
-  }),
-);
-
-rootTest("a cluster's replacement workers bind, and end up with no capability", () =>
-  serving("A cluster", {}, async (pid, ask) => {
-    const ready = async (old) => {
-      const workers = childrenOf(pid);
-      expect(workers.filter((worker) => !old.includes(worker)).map((worker) => states(worker))).toMatchObject(
-        [[APP], [APP]],
-      );
-      expect(await ask()).toBe("hello");
-      return workers;
-    };
-    const first = await eventually(() => ready([]));
-    for (const worker of first) process.kill(worker, "SIGKILL");
-    await eventually(() => ready(first));
-    expect(states(pid)).toMatchObject([{ uid: all(2000), prm: "400" }]);
-  }),
-);
+const serveRecipe = (heading, { keys = "", start }, body) =>
+  serving({ cwd: folder({ "main.ts": withKeys(recipe(heading), keys) }), start }, ["bun", "main.ts"], body);
 
 rootTest("DynamicUser=, as the state that it makes", () => {
   const start = [
@@ -87,19 +21,20 @@ rootTest("DynamicUser=, as the state that it makes", () => {
     "--ambient-caps=+net_bind_service",
     "--no-new-privs",
   ];
-  return serving("DynamicUser", { start }, (pid, ask) => answers(pid, ask, bare(61234, 61234, [])));
+  return serveRecipe("DynamicUser", { start }, (pid, ask) => answers(pid, ask, bare(61234, 61234, [])));
 });
 
 const REPORT = 'console.log(JSON.stringify(require("../support/proc.ts").states()));';
 
 const example = (name) => read(`docs/examples/container/${name}`);
+const capabilitiesIn = (yaml) => Bun.YAML.parse(yaml).services.app.cap_add.map((name) => name.toLowerCase());
 const WRITE_HOME = 'require("node:fs").writeFileSync(process.env.HOME + "/file", "");';
 
 /** Runs the container's entry in `cwd`, with a server that reports who it is. */
-async function enter(start, env, build = "true", command = "bun main.ts") {
+async function enter(start, env, build = "true", command = "bun --preload ./drop.ts server.ts") {
   const files = { "srv/data/db": "", "home/.keep": "" };
   const server = `${REPORT} if (process.getuid() > 7) ${WRITE_HOME}`;
-  const cwd = folder({ ...files, "main.ts": example("main.ts"), "server.ts": server });
+  const cwd = folder({ ...files, "drop.ts": example("drop.ts"), "server.ts": server });
   const mounts = starts.inside("-m", `${build} > /dev/null; mount --bind srv /srv; mount --bind home /home`);
   const { stdout, stderr, status } = await exec([...mounts, ...start, ...command.split(" ")], { cwd, env });
   expect({ stderr, status }).toEqual({ stderr: "", status: 0 });
@@ -110,6 +45,11 @@ for (const [env, start, expected] of [
   [{ PUID: "1234", PGID: "99" }, ["setpriv", "--groups=0,998"], bare(1234, 99, [99, 998])],
   [{}, starts.only("chown", "dac_override", "setuid", "setgid"), bare(1000)],
   [{ PUID: "" }, starts.root, bare(1000)],
+  [
+    { PORT: "80" },
+    starts.only(...capabilitiesIn(example("compose.yaml"))),
+    { ...bare(1000), eff: "400", prm: "400" },
+  ],
   [{ PUID: "0" }, starts.root, { uid: all(0) }],
   [{ PUID: "1234" }, starts.user(7), { uid: all(7) }],
   [
@@ -129,16 +69,72 @@ for (const [flags, command] of [
   ["--compile", "./built.js"],
 ]) {
   rootTest(`the container entry works after bun build ${flags}`, async () => {
-    const build = `bun build main.ts ${flags} --outfile=built.js > /dev/null; rm main.ts server.ts`;
+    const build = `sed -i '1i import "./drop.ts";' server.ts; bun build server.ts ${flags} --outfile=built.js > /dev/null; rm *.ts`;
     expect(await enter(starts.root, {}, build, command)).toMatchObject({ states: [bare(1000)], owner: 1000 });
   });
 }
 
-anyTest("the page quotes the container example as it is", () => {
-  const quoted = ["ts", "dockerfile", "yaml"].map(
-    (language) => samples("docs/servers.md", language, "PUID, PGID and a volume")[0],
-  );
-  expect(quoted).toEqual(["main.ts", "Dockerfile", "compose.yaml"].map(example));
+anyTest(
+  "the page quotes the container example as it is, and the example names this version's tarball",
+  () => {
+    expect(recipe("PUID, PGID and a volume")).toBe(example("drop.ts"));
+    const { name, version } = JSON.parse(read("package.json"));
+    expect(JSON.parse(example("package.json")).dependencies).toEqual({
+      [name]: `file:${name}-${version}.tgz`,
+    });
+  },
+);
+
+rootTest("a PUID that is no user is reported as that", async () => {
+  const start = starts.inside("-m", "mount -t tmpfs none /home; mount -t tmpfs none /srv");
+  const cwd = folder({ "drop.ts": example("drop.ts") });
+  expect(await exec([...start, "bun", "drop.ts"], { cwd, env: { PUID: "abc" } })).toMatchObject({
+    status: 1,
+    stderr: expect.stringContaining('No user is named "abc"'),
+  });
+});
+
+for (const [at, yaml] of [...samples("docs/servers.md", "yaml"), example("compose.yaml")].entries()) {
+  rootTest(`with list ${at + 1} of capabilities, bun run start passes SIGTERM on`, async () => {
+    const cwd = folder({
+      "package.json": '{ "scripts": { "start": "bun --preload ./drop.ts server.ts" } }',
+      "drop.ts": recipe("Drop first"),
+      "server.ts": `${example("server.ts")} setTimeout(() => console.log("up"));`,
+    });
+    // The signal is sent from outside, as a runtime's is. The PID namespace ends a server that outlives it.
+    const script = `"$@" > log & until grep -q up log; do sleep 0.05; done; kill $!
+      for try in $(seq 40); do grep -qs "^Uid:.2000" /proc/*/status || exit 0; sleep 0.05; done; exit 1`;
+    const start = [
+      "unshare",
+      "-pf",
+      "--kill-child",
+      "--mount-proc",
+      ...starts.accounts(),
+      ...starts.network(),
+    ];
+    const stops = async (names) => {
+      await Bun.write(join(cwd, "log"), "");
+      const command = [...start, "sh", "-c", script, "sh", ...starts.only(...names), "bun", "run", "start"];
+      return (await exec(command, { cwd, env: { PORT: "80" } })).status === 0;
+    };
+    const names = capabilitiesIn(yaml);
+    expect([await stops(names), await stops(names.filter((name) => name !== "kill"))]).toEqual([true, false]);
+  });
+}
+
+rootTest("one child starts as the user, with its groups and no capability", async () => {
+  const cwd = folder({
+    "main.ts": samples("docs/scopes.md", "ts", "One child")[0],
+    job: "#!/bin/sh\ncat /proc/self/status",
+  });
+  chmodSync(join(cwd, "job"), 0o755);
+  for (const start of [starts.extraGroups, starts.noFixup, starts.ambient("sys_admin")])
+    expect(
+      parse((await exec([...starts.accounts(), ...start, "bun", "main.ts"], { cwd })).stdout),
+    ).toMatchObject(APP);
+  const byBun = 'Bun.spawnSync(["./job"], { uid: 2000, gid: 2000, stdout: "inherit" })';
+  const { stdout } = await exec([...starts.accounts(), "bun", "-e", byBun], { cwd });
+  expect(parse(stdout).groups).not.toContain(2001);
 });
 
 rootTest("groups that the container entry would lose can be named", async () => {
@@ -151,7 +147,7 @@ rootTest("groups that the container entry would lose can be named", async () => 
 rootTest("a certificate is renewed after the drop, and a broken one changes nothing", async () => {
   const keys = folder();
   await issueCertificate(keys, "first");
-  await serving("Renewing a TLS certificate", { keys }, async (pid, ask) => {
+  await serveRecipe("Renewing a TLS certificate", { keys }, async (pid, ask) => {
     const request = `new Promise((done) => { const socket = require("node:tls").connect(443, "127.0.0.1",
       { rejectUnauthorized: false }, () => done(socket.getPeerCertificate().subject.CN)); })`;
     const serves = (name) => answers(pid, () => ask(request), { ...APP, eff: "400", prm: "400" }, name);

@@ -7,9 +7,9 @@ import * as starts from "./starts.ts";
 
 export const PLATFORMS = ["linux", "darwin"];
 
+export const listens = (code) => /serve\(|listen\(|export default/.test(code);
+
 function request(code, port) {
-  if (code.includes("dgram"))
-    return `new Promise((done, fail) => { setTimeout(fail, 200); require("node:dgram").createSocket("udp4", done).send("?", ${port}, "127.0.0.1"); })`;
   const url = `http${code.includes("tls:") ? "s" : ""}://localhost:${port}/`;
   return `(await fetch("${url}", { tls: { rejectUnauthorized: false } })).text()`;
 }
@@ -25,7 +25,7 @@ export function askOnce(start, main, code, port, options) {
   return exec([...alone, "sh", "-c", script, "sh", ...start, "bun", ...main], options);
 }
 
-export async function onLaptop(platform, cwd, code) {
+export async function onLaptop(platform, cwd, code, flags = []) {
   const keys = folder();
   await issueCertificate(keys, "localhost");
   await Bun.write(join(cwd, "sample.ts"), withKeys(code, keys));
@@ -34,8 +34,9 @@ export async function onLaptop(platform, cwd, code) {
     `Object.defineProperty(process, "platform", { value: "${platform}" });`,
   );
   const start = starts.user();
-  const main = ["--preload", "./platform.ts", "sample.ts"];
+  const main = ["--preload", "./platform.ts", ...flags, "sample.ts"];
   const options = { cwd, env: { PORT: "3000", SUDO_UID: "5" } };
-  const listens = /PORT|server\.ts/.test(code);
-  return listens ? askOnce(start, main, code, 3000, options) : exec([...start, "bun", ...main], options);
+  return listens(code)
+    ? askOnce(start, main, code, 3000, options)
+    : exec([...start, "bun", ...main], options);
 }

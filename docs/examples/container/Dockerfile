@@ -1,7 +1,7 @@
 FROM oven/bun:1
-ENV HOME=/home/app
+ENV HOME=/home/app PORT=80
 RUN mkdir -p /home/app /srv/data
 WORKDIR /app
 COPY . .
 RUN HOME=/root bun install --production
-CMD ["bun", "main.ts"]
+CMD ["bun", "--preload", "./drop.ts", "server.ts"]

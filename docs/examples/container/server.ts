@@ -1,9 +1,4 @@
-// Stands for your server. It answers with who it is, and stops cleanly.
-const server = Bun.serve({
-  port: Number(process.env.PORT ?? 3000),
-  fetch: () => new Response(`hello from ${process.getuid?.()}:${process.getgid?.()}`),
-});
+// Stands for your server. It answers with who it is, on the port that PORT names, and ends at SIGTERM.
+process.on("SIGTERM", () => process.exit(0));
 
-process.on("SIGTERM", () => server.stop().then(() => process.exit(0)));
-
-export {};
+export default { fetch: () => new Response(`hello from ${process.getuid?.()}:${process.getgid?.()}`) };

@@ -1,4 +1,4 @@
-// The image's command: gives the volume to PUID:PGID, becomes that user, and starts the server.
+// Runs before the server: gives the volume to PUID:PGID, and becomes that user.
 import { mkdirSync } from "node:fs";
 import { chownTree, dropPrivileges, isPrivileged } from "bun-privileges";
 
@@ -14,10 +14,11 @@ if (isPrivileged() && process.getuid?.() === 0 && Number(uid) !== 0) {
   const first = failed[0]?.message ?? JSON.stringify(skipped[0]);
   if (first) console.warn(`chown: ${skipped.length} skipped, ${failed.length} failed. First: ${first}`);
 
-  // With `env`, the drop would set HOME to "/" for a uid that has no account.
-  dropPrivileges(user, { addGroups: "inherited", noNewPrivs: true, env: false });
+  dropPrivileges(user, {
+    keepCapabilities: Number(process.env.PORT) < 1024 ? ["CAP_NET_BIND_SERVICE"] : [],
+    addGroups: "inherited",
+    noNewPrivs: true,
+    env: false, // It would set HOME to "/" for a uid that has no account.
+  });
   process.env.HOME = home;
 }
-
-// A static import would run as root. Keep the path literal, so that a bundler can follow it.
-await import("./server.ts");
