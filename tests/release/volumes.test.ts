@@ -112,7 +112,7 @@ function serve(start, uid) {
   const example = (name) => [name, read(`docs/examples/container/${name}`)];
   const cwd = folder(Object.fromEntries(["drop.ts", "server.ts"].map(example)));
   const ask = `for (;; await Bun.sleep(20)) try { console.log(await (await fetch("http://127.0.0.1:3000")).text()); break; } catch {}`;
-  const script = `bun --preload ./drop.ts server.ts & bun -e '${ask}'; kill $!; wait $!`;
+  const script = `bun --preload ./drop.ts server.ts > /dev/null & bun -e '${ask}'; kill $!; wait $!`;
   return exec([...starts.network(), ...start, "sh", "-ec", script], { cwd, env: { PUID: `${uid}` } });
 }
 
