@@ -3,13 +3,33 @@
 import type { State } from "../model/state.js";
 import type { System } from "./system.js";
 
+export type Ownership = { readonly uid: number; readonly gid: number; readonly mode: number };
+
+/** None throws for a file: a failure gives false, undefined or no text. */
+export type Files = {
+  /** Follows links. */
+  stat(path: string): Ownership | undefined;
+  canAccess(path: string, mode: number): boolean;
+  realPath(path: string): string | undefined;
+  read(path: string): string;
+  append(path: string, text: string): void;
+  setMode(path: string, mode: number): void;
+  makeFolder(path: string): boolean;
+  makeTemporaryFolder(prefix: string): string | undefined;
+  /** Removes what it can. It follows no link, and enters no mount. */
+  removeTree(path: string): void;
+  printError(line: string): void;
+};
+
 export type TestSupport = {
   readonly system: System;
+  readonly files: Files;
   /** Whether this is the system that the process runs on, whatever `process.platform` says. */
   isPresent(): boolean;
   /** Whether the working directory is a volume in a rootless container, so that root's files there are a host user's. */
   isOnHostUsersVolume(): boolean;
-  isUnnamedPipe(fd: number): boolean;
+  /** Lets any user open /dev/stdout and its kin, where they are pipes. */
+  openPipes(): void;
   /** Runs `body` while no other child of this process's parent runs its own, where the system allows that. */
   takeTurn(body: () => void): void;
   /** Whether `path` only seems to belong to `uid`, the calling thread's own, because its owner isn't mapped. */

@@ -9,11 +9,12 @@ import { system } from "../system/index.js";
 import { support } from "../system/test-support.js";
 import { conditions } from "../transition/guards.js";
 import { type Outcome, transition } from "../transition/transition.js";
-import { prepareCheckout } from "./checkout.js";
+import { checkOwner, checkReadable, noteReadOnly } from "./access.js";
+import { prepareCheckout, readSetting } from "./checkout.js";
+import { workingDirectory } from "./files.js";
 import { enterHome, type Home } from "./home.js";
 import { recall, remember } from "./notes.js";
-import { checkOwner, checkReadable, mayBePrivileged, type Ordinary, workingDirectory } from "./ordinary.js";
-import { openPipes } from "./pipes.js";
+import { mayBePrivileged, type Ordinary } from "./ordinary.js";
 import { forReports, reserveReports } from "./reports.js";
 
 type Baseline = Outcome & { readonly home: Home };
@@ -63,7 +64,7 @@ export function enterBaseline(): Ordinary | undefined {
   const earlier = recallState();
   if (earlier) support().markKnown(earlier);
   const ordinary = prepareCheckout();
-  openPipes();
+  support().openPipes();
   const folder = workingDirectory();
   const outcome = switchTo(ordinary);
   const start = firstState(outcome.start);
@@ -73,6 +74,8 @@ export function enterBaseline(): Ordinary | undefined {
   );
   checkOwner(ordinary);
   checkReadable(ordinary, folder);
+  if (!earlier && !ordinary.isNamed && readSetting() === "0" && support().shouldSwitchUser(start))
+    noteReadOnly(ordinary);
   run().baseline = { ...outcome, start, home: enterHome(ordinary.identity) };
   ordinaryMode().isOn = true;
   if (!earlier && ordinary.identity?.uid) reserveReports();

@@ -1,14 +1,15 @@
 // BUN_PRIVILEGES_CHOWN: gives root's files in the working directory to the test user.
 
 import { lookupUser } from "../accounts/lookup.js";
-import type { Resolved, UserAccount } from "../model/accounts.js";
-import { type CredentialError, invalid, orUndefined, quote } from "../model/errors.js";
+import type { Resolved } from "../model/accounts.js";
+import { type CredentialError, invalid, quote } from "../model/errors.js";
 import { withUser } from "../operations/scopes/scopes.js";
 import { system } from "../system/index.js";
 import { support } from "../system/test-support.js";
-import { constants, readFileSync, realPath, statSync } from "./files.js";
+import { checkReadable } from "./access.js";
+import { files, workingDirectory } from "./files.js";
 import { IS_WORKER, recall, remember, sayOnce } from "./notes.js";
-import { checkReadable, chooseOrdinary, type Ordinary, runningAs, workingDirectory } from "./ordinary.js";
+import { chooseOrdinary, chooseUser, findHomes, type Ordinary, runningAs } from "./ordinary.js";
 
 // Projects do live further down in these, as in /usr/src/app or /var/www.
 const SHARED_FOLDERS =
@@ -16,40 +17,37 @@ const SHARED_FOLDERS =
 const SYSTEM_TREES =
   /^\/(boot|dev(?!\/shm\/)|proc|sys|nix\/store|(usr\/(local\/)?)?(etc|s?bin|lib(x?32|64|exec)?)|usr\/(local\/)?(games|include|man|share)|var\/(log|spool|lib\/(apk|apt|containers|docker|dpkg|rpm|systemd)))(\/|$)/;
 
-function readSetting(): "0" | "1" | "always" {
+export function readSetting(): "0" | "1" | "always" {
   const value = process.env["BUN_PRIVILEGES_CHOWN"]?.trim() || "0";
   if (value === "0" || value === "1" || value === "always") return value;
   throw invalid("BUN_PRIVILEGES_CHOWN", value, "Set it to 1 or always, or leave it out.");
 }
 
-// NSS sources can't always be listed, but a home there is found by its owner.
-function findAccounts(owner: number): Pick<UserAccount, "name" | "uid" | "home">[] {
-  const lines = (orUndefined(() => readFileSync("/etc/passwd", "utf8")) ?? "").split("\n");
-  const listed = lines.map((line) => {
-    const [name = "", , uid, , , home = ""] = line.split(":");
-    return { name, uid: Number(uid), home };
-  });
-  return [...listed, lookupUser(owner) ?? []].flat().filter(({ home }) => home.startsWith("/"));
-}
-
-function checkFolder(folder: string, owner: number, testUid: number): void {
+function checkFolder(folder: string, testUid: number, isNamed: boolean): void {
   const refuse = (reason: string): CredentialError =>
     invalid("folder for BUN_PRIVILEGES_CHOWN", folder, `${reason} Put the project in a folder of its own.`);
-  const holds = (path: string | undefined): boolean => `${path}/`.startsWith(`${folder}/`);
-  const rootsHome = realPath(lookupUser(0)?.home || "/root") ?? "/root";
-  if (!folder.startsWith("/") || SHARED_FOLDERS.test(folder) || SYSTEM_TREES.test(folder) || holds(rootsHome))
+  const rootsHome = files().realPath(lookupUser(0)?.home || "/root") ?? "/root";
+  if (
+    !folder.startsWith("/") ||
+    SHARED_FOLDERS.test(folder) ||
+    SYSTEM_TREES.test(folder) ||
+    `${rootsHome}/`.startsWith(`${folder}/`)
+  )
     throw refuse("It is root's home or the system's own.");
-  const other = findAccounts(owner).find(({ uid, home }) => uid !== testUid && holds(realPath(home)));
+  // A home that its account doesn't own, as under a volume, is no one's. But a named user takes the owner's files too.
+  const other = findHomes(folder).find(
+    ({ uid, home }) => uid !== testUid && (isNamed || files().stat(home)?.uid === uid),
+  );
   if (other) throw refuse(`It is, or holds, the home of ${quote(other.name)}, who isn't the test user.`);
 }
 
-function giveFiles(folder: string, identity: Resolved, owner: number): void {
+function giveFiles(folder: string, identity: Resolved): void {
   let [failures, first, isFolderLeft] = [0, "", false];
   const { changed, skipped } = system().chownTree({
     path: ".",
     owner: identity,
     // Other users' files are a service's or a colleague's, and the test user's own keep their group.
-    from: [0, owner].filter((uid) => uid !== identity.uid),
+    from: [0, files().stat(".")?.uid ?? 0].filter((uid) => uid !== identity.uid),
     exclude: [],
     onFailure(path, { message }) {
       failures++;
@@ -66,16 +64,15 @@ function giveFiles(folder: string, identity: Resolved, owner: number): void {
 
 function giveCheckout(ordinary: Ordinary, identity: Resolved): void {
   const folder = workingDirectory();
-  const owner = statSync(".").uid;
-  checkFolder(folder, owner, identity.uid);
+  checkFolder(folder, identity.uid, ordinary.isNamed);
   // Before any file changes hands, see that the user can be had, and can reach the folder.
-  withUser(identity, () => checkReadable(ordinary, folder.replace(/[^/]*$/, ""), constants.X_OK));
-  giveFiles(folder, identity, owner);
+  withUser(identity, () => checkReadable(ordinary, folder, true));
+  giveFiles(folder, identity);
 }
 
 // Given away, the files would belong to a subordinate ID, and their owner on the host couldn't take them back.
 function keepCheckout(): Ordinary {
-  const ordinary = statSync(".").uid === 0 ? runningAs(undefined, false) : chooseOrdinary();
+  const ordinary = files().stat(".")?.uid ? chooseOrdinary() : runningAs(chooseUser(false), false);
   const user = ordinary.identity?.label ?? "uid 0 without capabilities";
   sayOnce(
     "UID",

@@ -1,49 +1,19 @@
-// The test helpers' file operations.
+// Files and folders, as the test helpers see them.
 
-import { orUndefined, succeeds } from "../model/errors.js";
+import type { Files } from "../system/test-seam.js";
+import { support } from "../system/test-support.js";
 
-// `mock.module` doesn't reach the built-in module, and a later spy doesn't reach functions that were taken at load.
-export const {
-  accessSync,
-  appendFileSync,
-  constants,
-  fchmodSync,
-  lstatSync,
-  mkdirSync,
-  mkdtempSync,
-  readdirSync,
-  readFileSync,
-  realpathSync,
-  rmdirSync,
-  statSync,
-  unlinkSync,
-  writeSync,
-} = process.getBuiltinModule("node:fs");
+// The modes of `access`.
+export const X_OK = 1;
+export const W_OK = 2;
+export const R_OK = 4;
 
-const STDERR = 2;
+export const files = (): Files => support().files;
 
-export function canAccess(path: string, mode: number): boolean {
-  return succeeds(() => accessSync(path, mode));
-}
+export const workingDirectory = (): string => files().realPath(".") ?? ".";
 
-export function realPath(path: string): string | undefined {
-  return orUndefined(() => realpathSync.native(path));
-}
-
-export function printError(line: string): void {
-  orUndefined(() => writeSync(STDERR, `${line}\n`));
-}
-
-/** Removes what it can. It follows no link, and unlike `rmSync` it enters no mount. */
-export function removeTree(path: Buffer): void {
-  try {
-    if (lstatSync(path).isDirectory()) rmdirSync(path);
-    else unlinkSync(path);
-  } catch (error) {
-    // A mount point gives EBUSY, whatever it holds.
-    if ((error as NodeJS.ErrnoException).code !== "ENOTEMPTY") return;
-    for (const name of orUndefined(() => readdirSync(path, "buffer")) ?? [])
-      removeTree(Buffer.concat([path, Buffer.from("/"), name]));
-    orUndefined(() => rmdirSync(path));
-  }
+/** The folders above `path`, the nearest first. */
+export function foldersAbove(path: string): string[] {
+  const ends = [...path.matchAll(/\/(?!$)/g)].map(({ index }) => index);
+  return ends.map((end) => path.slice(0, end) || "/").reverse();
 }

@@ -1,29 +1,43 @@
-// Lets the tests' git use a repository of root's around the working directory, as in a monorepo. No file changes.
+// Lets the tests' git use a repository of root's around the working directory, as in a monorepo.
+// It sets no GIT_ variable, because suites and their libraries strip or refuse those.
 
-import type { Resolved } from "../model/accounts.js";
-import { orUndefined } from "../model/errors.js";
-import { setEnvironment, type Variables } from "../operations/environment.js";
-import { lstatSync } from "./files.js";
-import { workingDirectory } from "./ordinary.js";
+import { files, foldersAbove, workingDirectory, X_OK } from "./files.js";
 
-/** The nearest repository's top folder, and the two owners that git checks. */
-function findRepository(folder: string): { top: string; owners: number[] } | undefined {
-  const top = folder || "/";
-  const owners = orUndefined(() => [top, `${folder}/.git`].map((path) => lstatSync(path).uid));
-  if (owners) return { top, owners };
-  return folder.startsWith("/") ? findRepository(folder.slice(0, folder.lastIndexOf("/"))) : undefined;
+// git checks the owners of the top folder, of .git, and in a worktree or submodule, of the folder that .git names.
+function needsTrust(top: string, uid: number): boolean {
+  const marker = files().stat(`${top}/.git`);
+  if (!marker) return false;
+  const named = /^gitdir: (.*)/.exec(files().read(`${top}/.git`))?.[1] ?? ".git";
+  const owners = [marker.uid, files().stat(named.startsWith("/") ? named : `${top}/${named}`)?.uid];
+  // A third user's configuration and hooks stay distrusted.
+  return (
+    owners.every((owner) => owner === 0 || owner === uid) && [...owners, files().stat(top)?.uid].includes(0)
+  );
 }
 
-/** Adds it to git's `safe.directory`, by the variables that this returns. A third user's repository stays distrusted. */
-export function trustRepository({ uid }: Resolved): Variables {
-  const found = findRepository(workingDirectory());
-  if (!found?.owners.includes(0) || found.owners.some((owner) => owner !== 0 && owner !== uid)) return {};
-  const count = Number(process.env["GIT_CONFIG_COUNT"]) || 0;
-  const variables = {
-    [`GIT_CONFIG_KEY_${count}`]: "safe.directory",
-    [`GIT_CONFIG_VALUE_${count}`]: found.top,
-    GIT_CONFIG_COUNT: `${count + 1}`,
-  };
-  setEnvironment(variables);
-  return variables;
+/** The repositories around the working directory that git would refuse to `uid`, because root has a part of them. */
+export function findDistrusted(uid: number): string[] {
+  const folder = workingDirectory();
+  return [folder, ...foldersAbove(folder)].filter((top) => needsTrust(top, uid));
+}
+
+export function trustByConfig(home: string, repositories: readonly string[]): void {
+  for (const top of repositories)
+    files().append(`${home}/.gitconfig`, `[safe]\ndirectory = ${JSON.stringify(top)}\n`);
+}
+
+/** For a home that isn't ours to write in: puts a script named git into `folder`, and returns `path` with that in front. */
+export function trustByScript(folder: string, repositories: readonly string[], path: string): string {
+  const git = path
+    .split(":")
+    .map((place) => `${place}/git`)
+    .find((file) => file.startsWith("/") && files().canAccess(file, X_OK));
+  if (!git) return path;
+  const words = [git, ...repositories.flatMap((top) => ["-c", `safe.directory=${top}`])];
+  files().append(
+    `${folder}/git`,
+    `#!/bin/sh\nexec ${words.map((word) => `'${word.replaceAll("'", "'\\''")}'`).join(" ")} "$@"\n`,
+  );
+  files().setMode(`${folder}/git`, 0o700);
+  return `${folder}:${path}`;
 }

@@ -1,9 +1,8 @@
 // Notes that outlive --isolate, which resets every global, and lines that are printed once in a run.
 
-import { succeeds } from "../model/errors.js";
 import { system } from "../system/index.js";
 import { support } from "../system/test-support.js";
-import { canAccess, constants, mkdirSync, printError } from "./files.js";
+import { files } from "./files.js";
 
 // They are kept in libc's environment, which `process.env` doesn't show. A child may inherit them, hence the pid.
 const keyOf = (name: string): string => `BUN_PRIVILEGES_NOTE_${name}`;
@@ -18,9 +17,8 @@ export function recall(name: string): string | undefined {
 }
 
 export function remember(name: string, text: string): void {
-  system()
-    .environment()
-    .set(keyOf(name), TAG + text);
+  const { set } = system().environment();
+  set(keyOf(name), TAG + text);
 }
 
 export function temporaryFolder(): string {
@@ -31,11 +29,11 @@ export function temporaryFolder(): string {
 function isFirstWorkerTo(name: string): boolean {
   const mark = `${temporaryFolder()}/.bun-privileges-said-${support().nameParent()}-${name}`;
   // Where no mark can be made, the first worker speaks for all.
-  return succeeds(() => mkdirSync(mark)) || (WORKER === "1" && !canAccess(mark, constants.F_OK));
+  return files().makeFolder(mark) || (WORKER === "1" && !files().stat(mark));
 }
 
 export function sayOnce(name: string, line: string): void {
   if (recall(name) !== undefined) return;
   remember(name, "");
-  if (!IS_WORKER || isFirstWorkerTo(name)) printError(`bun-privileges: ${line}`);
+  if (!IS_WORKER || isFirstWorkerTo(name)) files().printError(`bun-privileges: ${line}`);
 }

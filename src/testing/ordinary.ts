@@ -1,43 +1,74 @@
-// Chooses who tests run as: the owner of the working directory, or where that is root, uid 0 with no capabilities.
+// Chooses who tests run as.
 
 import { resolve, type User } from "../accounts/identity.js";
 import { lookupUser } from "../accounts/lookup.js";
 import type { Identity, Resolved } from "../model/accounts.js";
-import { CredentialError, quote } from "../model/errors.js";
 import { holdsId, type State } from "../model/state.js";
 import { asUser } from "../operations/scopes/scopes.js";
 import { system } from "../system/index.js";
+import type { Ownership } from "../system/test-seam.js";
 import { support, testSupport } from "../system/test-support.js";
-import { canAccess, constants, realPath, statSync } from "./files.js";
+import { files, foldersAbove, workingDirectory } from "./files.js";
 
 /** Who tests run as. Without an `identity`, the IDs stay. */
 export type Ordinary = {
   readonly action: string;
   readonly identity: Resolved | undefined;
-  /** The identity is that of the working directory's owner. */
-  readonly isOwner: boolean;
+  /** Whether BUN_PRIVILEGES_USER or an option named the user. */
+  readonly isNamed: boolean;
   target(start: State, isNested: boolean): State;
 };
 
-const READ_AND_ENTER = constants.R_OK | constants.X_OK;
+const S_IXGRP = 0o010;
+const S_IXOTH = 0o001;
 
 /** Whether there is anything for the test helpers to do. */
 export function mayBePrivileged(): boolean {
   return (testSupport?.system.readPrivilege() ?? "none") !== "none";
 }
 
-export function workingDirectory(): string {
-  return realPath(".") ?? ".";
+/** The accounts whose home is `folder`, or is in it. NSS sources can't always be listed, but the owner's is found. */
+export function findHomes(folder: string): { name: string; uid: number; home: string }[] {
+  const listed = files()
+    .read("/etc/passwd")
+    .split("\n")
+    .map((line) => {
+      const [name = "", , uid, , , home = ""] = line.split(":");
+      return { name, uid: Number(uid), home };
+    });
+  return [...listed, lookupUser(files().stat(folder)?.uid ?? 0) ?? []].flat().flatMap((account) => {
+    const home = account.home.startsWith("/") && files().realPath(account.home);
+    return home && `${home}/`.startsWith(`${folder}/`) ? { ...account, home } : [];
+  });
 }
 
-function owner(needsRealUser: boolean): Resolved | undefined {
-  const { uid, gid } = statSync(".");
-  if (uid === 0 && !needsRealUser) return undefined;
-  const state = system().readState();
-  // If a real user is needed, root tries even without the capabilities, so that the error names them.
-  if (!support().shouldSwitchUser(state) && !(needsRealUser && holdsId(state.uid, 0))) return undefined;
-  if (uid !== 0) return resolve(uid, lookupUser(uid) ? {} : { group: gid });
-  return resolve(lookupUser("nobody") ? "nobody" : "65534:65534", {});
+/** Undefined for root. An owner with no account gets the file's gid. */
+function ownerOf(file: Ownership | undefined): Resolved | undefined {
+  return file?.uid ? resolve(file.uid, lookupUser(file.uid) ? {} : { group: file.gid }) : undefined;
+}
+
+/** The nearest folder above that is a user's, and that someone in `gids` can't enter. */
+function findClosed(folder: string, gids: readonly number[]): Ownership | undefined {
+  return foldersAbove(folder)
+    .map(files().stat)
+    .find((above) => above?.uid && !(above.mode & (gids.includes(above.gid) ? S_IXGRP : S_IXOTH)));
+}
+
+/** The list in docs/testing.md, from its second item on. Undefined keeps the IDs. */
+export function chooseUser(mayGive: boolean): Resolved | undefined {
+  const [folder, state] = [workingDirectory(), system().readState()];
+  // If files are to be given, root tries even without the capabilities, so that the error names them.
+  if (!support().shouldSwitchUser(state) && !(mayGive && holdsId(state.uid, 0))) return undefined;
+  const owner = ownerOf(files().stat("."));
+  if (owner || !mayGive) return owner ?? ownerOf(findClosed(folder, [state.gid.effective, ...state.groups]));
+  const resident = findHomes(folder).find(({ uid, home }) => uid && home === folder);
+  const nobody = resolve(lookupUser("nobody") ? "nobody" : "65534:65534", {});
+  return (
+    ownerOf(files().stat("package.json")) ??
+    (resident && resolve(resident.uid, {})) ??
+    ownerOf(findClosed(folder, nobody.groups)) ??
+    nobody
+  );
 }
 
 function named(user: User | Identity): Resolved | undefined {
@@ -48,35 +79,19 @@ function named(user: User | Identity): Resolved | undefined {
   return uid.effective === 0 && identity.gid === gid.effective ? undefined : identity;
 }
 
-/** With `needsRealUser`, nobody stands in for an owner who is root. */
+/** `mayGive` is whether the user is to be given root's files. */
 export function chooseOrdinary(
   user: User | Identity | undefined = process.env["BUN_PRIVILEGES_USER"],
-  needsRealUser = false,
+  mayGive = false,
 ): Ordinary {
-  return user === undefined ? runningAs(owner(needsRealUser), true) : runningAs(named(user), false);
+  return user === undefined ? runningAs(chooseUser(mayGive), false) : runningAs(named(user), true);
 }
 
-export function runningAs(identity: Resolved | undefined, isOwner: boolean): Ordinary {
+export function runningAs(identity: Resolved | undefined, isNamed: boolean): Ordinary {
   return {
     action: `run tests ${identity ? `as ${identity.label}` : "without capabilities"}`,
     identity,
-    isOwner,
+    isNamed,
     target: (start, isNested) => support().forTests(start, identity && asUser(start, identity, isNested)),
   };
-}
-
-/** Call it as the test user. An owner that the user namespace doesn't map reads as nobody. */
-export function checkOwner({ action, identity, isOwner }: Ordinary): void {
-  if (!isOwner || !identity || !support().hidesOwner(".", identity.uid)) return;
-  const message = `Cannot ${action}: this user namespace doesn't map the owner of ${quote(workingDirectory())}. Name a user.`;
-  throw new CredentialError("EINVAL", message);
-}
-
-/** Call it as the test user. Otherwise the runner would fail to load the next test file, with no word of why. */
-export function checkReadable({ action }: Ordinary, folder: string, mode = READ_AND_ENTER): void {
-  if (canAccess(folder, mode)) return;
-  const message =
-    `Cannot ${action}: that user can't read ${quote(folder)}. ` +
-    "Open it and the folders above it to that user, or name another in BUN_PRIVILEGES_USER.";
-  throw new CredentialError("EACCES", message);
 }

@@ -3,12 +3,10 @@
 import type { UserInfo } from "node:os";
 import { orUndefined } from "../model/errors.js";
 import { slot } from "../model/slot.js";
-import type { Variables } from "../operations/environment.js";
 import { isPrivileged } from "../operations/inspect.js";
-import { system } from "../system/index.js";
 import { support } from "../system/test-support.js";
-import { HOME_VARIABLES, startUpValue } from "./home.js";
-import { sayOnce } from "./notes.js";
+import { LENT_VARIABLES, libcValue, startUpValue } from "./home.js";
+import { recall, sayOnce } from "./notes.js";
 
 // Bun's default environment for children is the one from start-up, and this is the closest to it.
 const START_UP_ENV = { ...process.env };
@@ -17,7 +15,7 @@ const patched = slot("patches", () => ({ home: false }));
 
 /** The variables that differ from start-up, because the helpers have set them. */
 function lentVariables(): Record<string, string> {
-  const all = HOME_VARIABLES.map((name) => [name, system().environment().get(name) ?? ""] as const);
+  const all = LENT_VARIABLES.map((name) => [name, libcValue(name)] as const);
   return Object.fromEntries(all.filter(([name, value]) => value !== startUpValue(name)));
 }
 
@@ -35,47 +33,49 @@ function patch<T extends object, R>(
   );
 }
 
+// A suite may have stubbed even this.
+const publishPatches = (): unknown =>
+  orUndefined(() => process.getBuiltinModule("node:module").syncBuiltinESMExports());
+
 // Both forms: (command, options) and ({ cmd, ... }).
-function withDefaultEnv(args: unknown[], extra: Variables): unknown[] {
+function withDefaultEnv(args: unknown[]): unknown[] {
   const at = Array.isArray(args[0]) ? 1 : 0;
   const options = args[at] ?? (at ? {} : undefined);
   if (Object(options) !== options) return args;
-  if (Object.keys({ ...lentVariables(), ...extra }).length === 0) return args;
-  const home = Object.fromEntries(
-    HOME_VARIABLES.map((name) => [name, system().environment().get(name) || undefined]),
-  );
+  if (Object.keys(lentVariables()).length === 0) return args;
+  const home = Object.fromEntries(LENT_VARIABLES.map((name) => [name, libcValue(name) || undefined]));
   // A copy would lose inherited properties and getters.
   const get = (_: object, key: PropertyKey): unknown => {
     const value = Reflect.get(options as object, key);
-    return key === "env" && !value ? { ...START_UP_ENV, ...extra, ...home } : value;
+    return key === "env" && !value ? { ...START_UP_ENV, ...home } : value;
   };
   return Object.assign([...args], { [at]: new Proxy({}, { get }) });
 }
 
-/** Makes os.homedir(), os.userInfo() and the children of Bun.spawn follow the test user. Those get `extra` too. */
-export function patchHome(extra: Variables = {}): void {
+/** Makes os.homedir(), os.userInfo() and the children of Bun.spawn follow the test user. */
+export function patchHome(): void {
   if (patched().home) return;
   patched().home = true;
   for (const name of ["spawn", "spawnSync"] as const)
-    patch(Bun, name, (original, args) => original(...withDefaultEnv(args, extra)));
+    patch(Bun, name, (original, args) => original(...withDefaultEnv(args)));
   const os = process.getBuiltinModule("node:os");
-  patch(os, "homedir", (original) => system().environment().get("HOME") || original());
+  patch(os, "homedir", (original) => libcValue("HOME") || original());
   // Bun 1.4 takes these two from the environment at start-up.
   patch<typeof os, UserInfo<string>>(os, "userInfo", (original, args) => {
     const [info, { HOME, USER }] = [original(...args), lentVariables()];
-    const isStale = HOME && info.uid !== 0 && info.homedir === startUpValue("HOME");
+    const isStale = HOME && info?.uid && info.homedir === startUpValue("HOME");
     return isStale ? { ...info, homedir: HOME, username: USER ?? info.username } : info;
   });
-  process.getBuiltinModule("node:module").syncBuiltinESMExports();
+  publishPatches();
 }
 
 /** Says once that a test was told uid 0, since many skip their checks on that. The answer stays true. */
 export function watchUid(): void {
-  const cure = orUndefined(support().isOnHostUsersVolume)
-    ? "Use podman's --userns=keep-id"
-    : "Set BUN_PRIVILEGES_CHOWN=1";
   const notice = (uid: unknown): void => {
-    if (uid !== 0 || isPrivileged()) return;
+    if (uid !== 0 || isPrivileged() || recall("UID") !== undefined) return;
+    const cure = orUndefined(support().isOnHostUsersVolume)
+      ? "Use podman's --userns=keep-id"
+      : "Set BUN_PRIVILEGES_CHOWN=1";
     sayOnce(
       "UID",
       `a test asked for the uid and got 0, so checks may have been skipped. ${cure} to run as a real user.`,
@@ -88,6 +88,6 @@ export function watchUid(): void {
       return result;
     });
   for (const name of ["getuid", "geteuid"] as const) watch(process, name, (uid) => uid);
-  watch(process.getBuiltinModule("node:os"), "userInfo", ({ uid }: UserInfo<string>) => uid);
-  process.getBuiltinModule("node:module").syncBuiltinESMExports();
+  watch(process.getBuiltinModule("node:os"), "userInfo", (info?: UserInfo<string>) => info?.uid);
+  publishPatches();
 }

@@ -1,9 +1,8 @@
 // Lets Bun write its coverage and junit reports wherever root could, as files of the test user's.
 
-import { orUndefined } from "../model/errors.js";
 import type { State } from "../model/state.js";
 import { support } from "../system/test-support.js";
-import { appendFileSync, mkdirSync, readFileSync } from "./files.js";
+import { files, foldersAbove } from "./files.js";
 import { IS_WORKER } from "./notes.js";
 
 /** Root's state, but that new files belong to the user of `tests`. */
@@ -20,15 +19,11 @@ type Config = {
 
 function readConfig(path: string): Config {
   try {
-    return (Bun.TOML.parse(readFileSync(path, "utf8")) as { test?: Config }).test ?? {};
+    return (Bun.TOML.parse(files().read(path)) as { test?: Config }).test ?? {};
   } catch {
     // Then Bun's own reading of it counts, and the reports are root's.
     return {};
   }
-}
-
-function makeFile(path: string): void {
-  orUndefined(() => appendFileSync(path, ""));
 }
 
 /**
@@ -43,7 +38,7 @@ export function reserveReports(): void {
   const config = readConfig(values("--config").at(-1) ?? values("-c").at(-1) ?? "bunfig.toml");
 
   const junit = values("--reporter-outfile").at(-1) ?? config.reporter?.junit;
-  if (junit) makeFile(junit);
+  if (junit) files().append(junit, "");
   const reporters = values("--coverage-reporter");
   if (
     !(args.includes("--coverage") || config.coverage) ||
@@ -51,6 +46,7 @@ export function reserveReports(): void {
   )
     return;
   const folder = values("--coverage-dir").at(-1) ?? config.coverageDir ?? "coverage";
-  orUndefined(() => mkdirSync(folder, { recursive: true }));
-  makeFile(`${folder}/lcov.info`);
+  const report = `${folder}/lcov.info`;
+  for (const above of foldersAbove(report).reverse()) files().makeFolder(above);
+  files().append(report, "");
 }

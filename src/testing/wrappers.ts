@@ -6,12 +6,12 @@ import { CredentialError, checkKeys } from "../model/errors.js";
 import type { State } from "../model/state.js";
 import { ordinaryMode } from "../operations/inspect.js";
 import { scopes } from "../operations/scopes/stack.js";
-import { testSupport } from "../system/test-support.js";
+import { support, testSupport } from "../system/test-support.js";
+import { checkOwner } from "./access.js";
 import { run } from "./baseline.js";
 import { enterHome, lendStartUpVariables } from "./home.js";
-import { checkOwner, chooseOrdinary, mayBePrivileged } from "./ordinary.js";
+import { chooseOrdinary, mayBePrivileged } from "./ordinary.js";
 import { patchHome } from "./patches.js";
-import { openPipes } from "./pipes.js";
 import { type Body, wrap } from "./wrap.js";
 
 /** Options of `unprivileged`. */
@@ -40,7 +40,7 @@ export function unprivileged<F extends Body>(body: F, options: UnprivilegedOptio
     }
     const chosen = chooseOrdinary(options.user);
     const { action, identity, target } = chosen;
-    openPipes();
+    support().openPipes();
     const setUp = (): (() => void) => {
       checkOwner(chosen);
       if (identity?.uid) patchHome();

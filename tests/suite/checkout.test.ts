@@ -72,8 +72,8 @@ for (const flags of [[], ["--isolate"], ["--parallel=2"]]) {
   rootTest(
     `a rootless container's volume keeps its owner, and one line gives the cures ${flags}`,
     async () => {
-      const made = project("parity", { owner: "100000:100000" });
-      const run = (env) => bunTest([...asVolume(made), ...starts.podman()], made, flags, env);
+      const made = project("parity", { owner: "1000:1000" });
+      const run = (env) => bunTest([...asVolume(made), ...starts.rootlessPodman()], made, flags, env);
       for (const env of [CHOWN, { ...CHOWN, BUN_PRIVILEGES_USER: "7:7" }]) {
         const result = await run(env);
         expect(notices(result)).toEqual([
@@ -84,12 +84,12 @@ for (const flags of [[], ["--isolate"], ["--parallel=2"]]) {
       expect(notices(await run({}))).toEqual([
         expect.stringMatching(/^(?!.*CHOWN).*may have been skipped.*keep-id/),
       ]);
-      expect(await shell("find . ! -uid 100000", made)).toBe("");
+      expect(await shell("find . ! -uid 1000", made)).toBe("");
 
       expect(notices(await run({ BUN_PRIVILEGES_CHOWN: "always" }))).toEqual([
         expect.stringContaining("gave"),
       ]);
-      expect(ownerOf(made.cwd)).toBe(165534);
+      expect(ownerOf(made.cwd)).toBe(165533);
     },
   );
 
@@ -106,10 +106,10 @@ for (const flags of [[], ["--isolate"], ["--parallel=2"]]) {
 
 rootTest("a copy inside a rootless image is given", async () => {
   const { root, result } = await inScratchRoot("/app", CHOWN, {
-    owner: "100000:100000",
-    start: starts.podman(),
+    owner: "1000:1000",
+    start: starts.rootlessPodman(),
   });
-  expect([result.status, ownerOf(root, "app")]).toEqual([0, 165534]);
+  expect([result.status, ownerOf(root, "app")]).toEqual([0, 165533]);
 });
 
 for (const [BUN_PRIVILEGES_USER, expected] of [

@@ -138,10 +138,12 @@ rootTest(
 );
 
 const MOCKS = `
-  import { jest, mock } from "bun:test";
+  import { jest, mock, spyOn } from "bun:test";
   const fail = () => { throw new Error("a mock was called"); };
   const fs = process.getBuiltinModule("node:fs");
   globalThis.status ??= ((read) => () => read("/proc/self/status", "utf8"))(fs.readFileSync);
+  for (const name of Object.keys(fs).filter((name) => name.endsWith("Sync"))) spyOn(fs, name).mockImplementation(fail);
+  for (const name of ["createRequire", "syncBuiltinESMExports"]) spyOn(process.getBuiltinModule("node:module"), name).mockImplementation(fail);
   for (const name of ["node:fs", "node:path"]) mock.module(name, () => ({ accessSync: fail, statSync: fail, join: fail }));
   for (const [name, value] of Object.entries({ platform: "win32", arch: "arm64", pid: 1, cwd: fail, exit() {}, getuid: () => 1000, geteuid: () => 1000 })) {
     Object.defineProperty(process, name, { value, configurable: true });
@@ -176,6 +178,23 @@ for (const owner of [undefined, "4321:77"]) {
   }
 }
 
+for (const [name, prelude] of Object.entries({
+  "a spy that is restored after each test": 'spyOn(fs, "statSync"); afterEach(() => mock.restore());',
+  "a stub that answers root": "fs.statSync = () => ({ uid: 0, gid: 0 });",
+  "a filesystem in memory":
+    'for (const name in fs) if (name.endsWith("Sync")) fs[name] = () => ({ uid: 0, gid: 0 });',
+})) {
+  rootTest(`${name}, set before the helpers load, doesn't change who a test runs as`, async () => {
+    const source = `import { afterEach, expect, mock, spyOn, test } from "bun:test";
+      const fs = process.getBuiltinModule("node:fs"); ${prelude}
+      const { unprivileged } = await import("bun-privileges/test");
+      test.each([1, 2])("a", unprivileged(async () => expect(await Bun.file("/proc/self/status").text()).toContain("Uid:\\t4321")));`;
+    const made = project("parity", { preload: false, owner: "4321:77", files: { "own.test.ts": source } });
+    expect(await bunTest(starts.root, made, ["own"])).toMatchObject({ status: 0, pass: 2 });
+    expect(readdirSync(made.env.TMPDIR).filter((name) => name.includes("home"))).toEqual([]);
+  });
+}
+
 rootTest("a mocked process.exit doesn't let a run go on as root", async () => {
   const files = { ...bunfig("./mocks.ts", OURS), "mocks.ts": MOCKS, "own.test.ts": 'Bun.write("ran", "");' };
   const made = project("parity", { files });
@@ -191,25 +210,6 @@ rootTest("under --parallel the line is said once, even after the worker that sai
     expect(notices(await bunTest(starts.root, made, ["own", "--parallel=2"]))).toHaveLength(1);
   }
 });
-
-for (const flags of [[], ["--isolate"], ["--parallel=2"]]) {
-  rootTest(`git reads root's repository above a package, which stays root's ${flags}`, async () => {
-    const source = `const command = ["sh", "-c", "git rev-parse --show-toplevel; git config own.key"];
-      test("a", async () => {
-        const outputs = [Bun.spawnSync(command).stdout, await Bun.$\`\${command}\`.text(), require("node:child_process").execSync(command[2])];
-        expect(outputs.map(String)).toEqual(Array(3).fill(require("node:path").resolve("..") + "\\nkept\\n"));
-      });`;
-    const made = project("parity", { files: { "own-a.test.ts": source, "own-b.test.ts": source } });
-    const top = join(made.cwd, "..");
-    await exec(["git", "init", top]);
-    const own = { GIT_CONFIG_COUNT: "1", GIT_CONFIG_KEY_0: "own.key", GIT_CONFIG_VALUE_0: "kept" };
-    const run = () => bunTest(starts.root, made, ["own", ...flags], { ...own, BUN_PRIVILEGES_CHOWN: "1" });
-    expect(await run()).toMatchObject({ status: 0, pass: 2 });
-    expect([ownerOf(top), ownerOf(top, ".git")]).toEqual([0, 0]);
-    await exec(["chown", "7", join(top, ".git")]);
-    expect(await run()).toMatchObject({ fail: 2, output: expect.stringContaining("dubious ownership") });
-  });
-}
 
 const STREAMS = `import { unprivileged } from "bun-privileges/test";
   test("a", unprivileged(() => {

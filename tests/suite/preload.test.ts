@@ -148,7 +148,7 @@ for (const [name, start, options, env, message] of [
     starts.root,
     {},
     { BUN_PRIVILEGES_USER: "ghost" },
-    /No user is named "ghost".*BUN_PRIVILEGES_USER/s,
+    /BUN_PRIVILEGES_USER is "ghost"\. No user is named "ghost"/,
   ],
   ["an empty user", starts.root, {}, { BUN_PRIVILEGES_USER: "" }, /Invalid user: ""/],
   [

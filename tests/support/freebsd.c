@@ -96,7 +96,16 @@ int stat(const char *path, uint64_t *out) {
   uint64_t found[18];
   if (LINUX(int, "stat")(path, found)) return -1;
   memset(out, 0xff, 224), memcpy(out, found, 16);
+  // The mode has 16 bits, and the uid and gid follow 16 more.
+  memcpy(out + 3, found + 3, 2), memcpy((char *)out + 28, (char *)found + 28, 8);
   return 0;
+}
+
+// d_name starts at byte 24, where Linux has it at 19.
+char *readdir(void *folder) {
+  static char entry[280];
+  char *found = LINUX(char *, "readdir")(folder);
+  return found ? strcpy(entry + 24, found + 19) - 24 : NULL;
 }
 
 struct linux_passwd { char *name, *password; unsigned uid, gid; char *gecos, *home, *shell; };

@@ -67,20 +67,22 @@ export function accounts({
   return inside("-m", mounts.join("\n"));
 }
 
-/** A user namespace with podman's map, which includes nobody. `outside` is the prefix of what enters it. */
-function mapped(outside, unshare = "") {
+/** A user namespace whose map includes nobody. `outside` is the prefix of what enters it. */
+function mapped(outside, unshare = "", map = "0 100000 65536") {
   const script = `
     fifo=$(mktemp -u -p ${folder()}); mkfifo -m 666 $fifo
     ${outside.join(" ")} unshare -U ${unshare} sh -c 'read _ < $0; exec "$@"' $fifo "$@" &
     exec 3> $fifo
-    for map in uid_map gid_map; do echo "0 100000 65536" > /proc/$!/$map; done
+    for map in uid_map gid_map; do env printf "${map}" > /proc/$!/$map; done
     echo >&3; wait $!`;
   return ["sh", "-ec", script, "sh"];
 }
 
-/** Root of such a namespace. */
+/** Root as the first of a subordinate range, as under userns-remap. */
 export const podman = () => mapped(user(100000));
-/** The same with the host's group 4242, as under `--group-add keep-groups`. */
+/** Root of a rootless container, who is the host's user 1000. */
+export const rootlessPodman = () => mapped(user(1000), "", "0 1000 1\\n1 100000 65536");
+/** Root of the first kind, with the host's group 4242, as under `--group-add keep-groups`. */
 export const keepGroups = () => mapped([...user(100000).slice(0, 3), "--groups=4242"]);
 /** The host's root, which the namespace doesn't map. */
 export const hostRoot = (unshare = "--keep-caps") => mapped(["setpriv", "--groups=0"], unshare);

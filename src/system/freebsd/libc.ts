@@ -10,8 +10,8 @@ const EFAULT = 14;
 const ENOTCAPABLE = 93;
 const ECAPMODE = 94;
 const P_PID = 0;
-/** Room for a `struct stat`, in 64-bit words. */
-const STAT_WORDS = 32;
+/** Room for a `struct stat`, in 32-bit words. */
+const STAT_WORDS = 64;
 
 const NO_CAPSICUM = "Capsicum's capability mode isn't supported. Make this call before cap_enter.";
 
@@ -87,10 +87,14 @@ export function setSupplementaryGroups(groups: readonly number[]): number {
   return libc().setgroups(list.length, list);
 }
 
-/** The device and inode, with which `struct stat` begins, or an errno. */
-export function identify(path: string): string | number {
-  const stat = new BigUint64Array(STAT_WORDS);
-  if (libc().stat(cString(path), stat) === -1) return errno();
-  const [device, inode] = stat;
-  return `${device}:${inode}`;
+/** `id` joins the device and the inode. Undefined on failure. */
+export function stat(path: string): { id: string; mode: number; uid: number; gid: number } | undefined {
+  const words = new Uint32Array(STAT_WORDS);
+  if (libc().stat(cString(path), words) === -1) return undefined;
+  // `struct stat` begins with the device, the inode and the link count, of two words each.
+  const [mode = 0, uid = 0, gid = 0] = words.subarray(6);
+  return { id: words.subarray(0, 4).join(), mode: mode & 0xffff, uid, gid };
 }
+
+/** A word that is equal for two paths to one file, or an errno. */
+export const identify = (path: string): string | number => stat(path)?.id ?? errno();

@@ -2,15 +2,19 @@
 
 import { succeeds } from "../../model/errors.js";
 import { holdsId } from "../../model/state.js";
+import { libcFiles } from "../libc/files.js";
 import type { TestSupport } from "../test-seam.js";
 import { freebsd } from "./index.js";
-import { libc } from "./libc.js";
+import { libc, stat } from "./libc.js";
+
+const ENOTEMPTY = 66;
 
 export const freeBsdTestSupport: TestSupport = {
   system: freebsd,
+  files: libcFiles({ file: "libc.so.7", stat, nameAt: 24, notEmpty: ENOTEMPTY }),
   isPresent: () => succeeds(libc),
   isOnHostUsersVolume: () => false,
-  isUnnamedPipe: () => false,
+  openPipes() {},
   takeTurn: (body) => body(),
   hidesOwner: () => false,
   readArguments: () => [],

@@ -3,9 +3,12 @@
 import { maskOf } from "../../model/capabilities.js";
 import { orUndefined, succeeds } from "../../model/errors.js";
 import { allIds, holdsId } from "../../model/state.js";
+import { libcFiles } from "../libc/files.js";
 import { cString } from "../libc/library.js";
 import type { TestSupport } from "../test-seam.js";
 import { AT_FDCWD, KEEP_CAPS_LOCKED, O_CLOEXEC, O_NOATIME, TEST_SECUREBITS } from "./abi/constants.js";
+import { D_NAME } from "./abi/dirent.js";
+import { statAt } from "./abi/stat.js";
 import { libc, syscall, trySyscall } from "./abi/syscalls.js";
 import { pathOf, toUtf8 } from "./chown/files.js";
 import { Mount } from "./chown/mount.js";
@@ -20,8 +23,17 @@ import { isPowerless, OVERRIDES, withoutCapabilities } from "./rules/targets.js"
 import { loadHandler } from "./threads/signal/handler.js";
 
 const LOCK_EX = 2;
+const ENOTEMPTY = 39;
+const STANDARD_STREAMS = [0, 1, 2];
+
+// An unnamed pipe can be reached only through a process that holds it, so its mode protects nothing else.
+function openPipes(): void {
+  for (const fd of STANDARD_STREAMS) if (pathOf(fd)?.startsWith("pipe:[")) trySyscall("fchmod", fd, 0o666);
+}
 
 function isOnHostUsersVolume(): boolean {
+  // A rootless container maps uid 0 alone, to the host's user. As the first of a range, it is no person.
+  if (!/^\s*0\s+\d+\s+1$/m.test(readOfProcess("uid_map", false))) return false;
   // The host's root owns /proc. If that reads as uid 0, the container is rootful, however deeply namespaces are nested.
   if (!orUndefined(() => withResolved("/proc", ({ stat }) => stat.uid))) return false;
   const mountOf = (path: string): number => withResolved(path, (top) => new Mount(top).id);
@@ -88,9 +100,15 @@ function limitForTests(state: LinuxState): LinuxState | undefined {
 
 export const linuxTestSupport: TestSupport = {
   system: linux,
+  files: libcFiles({
+    file: "libc.so.6",
+    stat: (path) => statAt(AT_FDCWD, path),
+    nameAt: D_NAME,
+    notEmpty: ENOTEMPTY,
+  }),
   isPresent: () => succeeds(libc),
   isOnHostUsersVolume,
-  isUnnamedPipe: (fd) => pathOf(fd)?.startsWith("pipe:[") === true,
+  openPipes,
   takeTurn,
   hidesOwner,
   readArguments: (ofParent) => readOfProcess("cmdline", ofParent).split("\0"),

@@ -6,7 +6,7 @@ import { trySyscall } from "./syscalls.js";
 // Byte offsets in `struct linux_dirent64`.
 const D_INO = 0;
 const D_RECLEN = 16;
-const D_NAME = 19;
+export const D_NAME = 19;
 
 const LITTLE_ENDIAN = true;
 const BATCH_BYTES = 8192;
