@@ -19,7 +19,7 @@ const SUITE = `const status = ["git", "status", "-uno"];
   });
   test("a fixture", () => {
     expect(Object.keys(process.env).filter((name) => /^(GIT|XDG)_/.test(name))).toEqual([]);
-    expect(fails(["git", "init", "-qb", "main", "fixture"], { env: without(/KEY|SECRET|TOKEN/) })).toBe("");
+    expect(fails(["git", "init", "-q", "fixture"], { env: without(/KEY|SECRET|TOKEN/) })).toBe("");
   });`;
 
 const COMMIT = "git -c user.name=a -c user.email=a@example.com commit -q --allow-empty -m a";
