@@ -71,19 +71,20 @@ export function checkKeys(what: string, value: unknown, known: readonly string[]
   }
 }
 
-let ownNames: Readonly<Record<number, `E${string}`>> = {};
+/** The names that have been looked up. A system adds those that Bun lacks. */
+export const errnoNames: Record<number, `E${string}`> = {};
 
-/** For a system with error numbers that Bun has no name for. */
-export function nameErrnos(names: typeof ownNames): void {
-  ownNames = names;
+function findErrnoName(number: number): string | undefined {
+  // Loaded here, since they would slow every start. The first has no name for some numbers, such as ESTALE.
+  const [name] = process.getBuiltinModule("node:util").getSystemErrorMap().get(-number) ?? [];
+  if (name) return name;
+  const constants = Object.entries(process.getBuiltinModule("node:constants"));
+  return constants.find(([key, value]) => value === number && /^E[A-Z]+$/.test(key))?.[0];
 }
 
 export function errnoName(number: number): `E${string}` {
-  // Loaded here, since they would slow every start. The first has no name for some numbers, such as ESTALE.
-  const [name] = process.getBuiltinModule("node:util").getSystemErrorMap().get(-number) ?? [];
-  const constants = Object.entries(process.getBuiltinModule("node:constants"));
-  const [other] = constants.find(([key, value]) => value === number && /^E[A-Z]+$/.test(key)) ?? [];
-  return (ownNames[number] ?? name ?? other ?? "EUNKNOWN") as `E${string}`;
+  errnoNames[number] ??= (findErrnoName(number) ?? "EUNKNOWN") as `E${string}`;
+  return errnoNames[number];
 }
 
 export function refusal(syscall: string, number: number, verb = "failed", advice = ""): CredentialError {

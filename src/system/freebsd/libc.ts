@@ -1,6 +1,6 @@
 // FreeBSD's libc, with one meaning of "groups" across versions 14 and 15.
 
-import { nameErrnos, refusal, unsupported } from "../../model/errors.js";
+import { errnoNames, refusal, unsupported } from "../../model/errors.js";
 import type { IdSets } from "../../model/state.js";
 import { getGroups, getResIds } from "../libc/getters.js";
 import { checked, cString, defineLibc, EINVAL, errno } from "../libc/library.js";
@@ -37,7 +37,7 @@ export const libc = defineLibc(
     sysconf: { args: ["i32"], returns: "i32" },
   },
   (symbols) => {
-    nameErrnos({ [ENOTCAPABLE]: "ENOTCAPABLE", [ECAPMODE]: "ECAPMODE" });
+    Object.assign(errnoNames, { [ENOTCAPABLE]: "ENOTCAPABLE", [ECAPMODE]: "ECAPMODE" });
     return symbols.__error();
   },
 );
