@@ -5,16 +5,7 @@ import { exec, rootTest, run } from "../support/harness.ts";
 import { read } from "../support/samples.ts";
 import { folder, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
-
-/** Runs `script` in /srv, which holds data/file. Whatever it starts ends with the namespace. */
-const onVolume = (script) => [
-  ...["unshare", "-pf", "--kill-child", "--mount-proc"],
-  ...starts.inside(
-    "-m",
-    `mount -t tmpfs -o mode=755 none /home; mount -t tmpfs -o mode=755 none /srv
-    (cd /srv; mkdir data; touch data/file; ${script}) > /dev/null`,
-  ),
-];
+import { OVERLAY, onVolume } from "../support/volume.ts";
 
 const OPTIONS = "exclude or bestEffort";
 const fuse = (flags) => `mv data source; mkdir data; bindfs ${flags} source data`;
@@ -26,8 +17,7 @@ const VOLUMES = {
       "mkdir data/a data/b; ln data/file data/a/one; sleep 0.1; touch data/a/new; ln data/a/new data/b/new",
   },
   "two names of one file in an image's layer": {
-    script: `ln data/file data/twin; mv data lower; mkdir upper work data
-      mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=work none data`,
+    script: `ln data/file data/twin; ${OVERLAY}`,
   },
   "a link from outside": { script: "ln data/file outside", left: ["file"], skipped: ["/srv/data/file"] },
   "an immutable file": {
@@ -45,7 +35,7 @@ const VOLUMES = {
     script: "chown -R 100000:100000 data /home; mkdir -m 700 data/lost+found",
     start: starts.podman,
     left: ["lost+found"],
-    failed: [/^EPERM (?!.*cap-add).*lost\+found".*namespace probably doesn't map/],
+    failed: [/^EACCES (?!.*cap-add).*lost\+found".*namespace probably doesn't map/],
   },
   "an idmapped mount with an unmapped owner, for nobody": {
     script: `chown 70000:70000 data/file; bun ${stage("support/idmap.ts")} data "0 100000 65536"`,
@@ -157,4 +147,21 @@ rootTest("files that vanish on FUSE are passed over", async () => {
   };
   expect(await run(onVolume(CHURN), body)).toEqual({ metOthers: true, skipped: [], uid: 6 });
   expect(await serve(onVolume(CHURN), 5)).toMatchObject({ stdout: "hello from 5:5\n", stderr: "" });
+});
+
+rootTest("a lock folder that comes and goes behind a FUSE mount is no failure", async () => {
+  const lock = `const fs = require("node:fs");
+    for (;;) fs.mkdirSync("source/lock"), Bun.sleepSync(2), fs.rmdirSync("source/lock"), Bun.sleepSync(10);`;
+  const start = onVolume(
+    `chown -R 5:5 data; ${fuse("")}; ${starts.user(5).join(" ")} bun -e '${lock}' & sleep 0.2`,
+  );
+  const body = (library, { fs }) => {
+    const seen = { failed: [], metLock: false };
+    for (let walk = 0; walk < 8000; walk++) {
+      seen.metLock ||= fs.existsSync("/srv/source/lock");
+      seen.failed.push(...library.chownTree("/srv/data", "5:5", { bestEffort: true }).failed);
+    }
+    return seen;
+  };
+  expect(await run(start, body)).toEqual({ failed: [], metLock: true });
 });

@@ -5,6 +5,7 @@ import { join } from "node:path";
 import { exec, rootTest, run, spawn } from "../support/harness.ts";
 import { folder } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
+import { OVERLAY, onVolume } from "../support/volume.ts";
 
 /** A folder with `tree` and `outside/secret` in it, and whatever `script` makes. */
 async function scratch(script = "") {
@@ -319,6 +320,131 @@ rootTest("a file that is moved out of the tree once it is open keeps its owner",
   expect(await run([], body, null, { cwd })).toBe(2);
   expect(statSync(join(cwd, "outside/moved")).uid).toBe(0);
 });
+
+rootTest(
+  "a link that is made anew once the file is open doesn't pass for the one that was opened",
+  async () => {
+    const body = (library, { fs }, hasProc) => {
+      const { from } = Buffer;
+      let isDone = false;
+      fs.writeFileSync("tree/new", "");
+      if (!hasProc) Bun.spawnSync(["mount", "-t", "tmpfs", "none", "/proc"]);
+      // This runs as the name is looked up again.
+      Buffer.from = (...args) => {
+        if (args[0] === "new\0" && !isDone) {
+          isDone = true;
+          fs.linkSync("tree/new", "outside/new");
+          fs.unlinkSync("tree/new");
+          fs.linkSync("outside/new", "tree/new");
+        }
+        return from(...args);
+      };
+      return [library.chownTree("tree", "5:6").skipped, isDone];
+    };
+    for (const hasProc of [true, false]) {
+      const cwd = await scratch();
+      expect(await run(starts.inside("-m", ""), body, hasProc, { cwd })).toEqual([
+        hasProc ? [] : ["tree/new"],
+        true,
+      ]);
+      expect(statSync(join(cwd, "outside/new")).uid).toBe(0);
+    }
+  },
+);
+
+// After the walk a folder is opened twice more: to prove its files, and then to change them.
+for (const [name, opening, move] of [
+  ["its folder is swapped for a link", 2, "mv tree/d tree/e; ln outside/secret tree/d"],
+  ["a name is swapped for a link", 2, "ln -f outside/secret tree/d/one; ln -f outside/secret tree/d/two"],
+  ["a name is moved outside", 1, "mv tree/d/two outside/secret; touch tree/d/two"],
+  ["a third name is made outside", 1, "ln -f tree/d/one outside/secret"],
+]) {
+  rootTest(`nothing outside is given if, after the walk has seen a pair of links, ${name}`, async () => {
+    const body = (library, _, [opening, move]) => {
+      const { from } = Buffer;
+      Buffer.from = (...args) => {
+        if (args[0] === "d\0" && --opening === 0) Bun.spawnSync(["sh", "-ec", move]);
+        return from(...args);
+      };
+      return library.chownTree("tree", "5:6") && opening <= 0;
+    };
+    const cwd = await scratch("mkdir tree/d; touch tree/d/one; ln tree/d/one tree/d/two");
+    expect(await run([], body, [opening, move], { cwd })).toBe(true);
+    expect(statSync(join(cwd, "outside/secret")).uid).toBe(0);
+  });
+}
+
+for (const [filesystem, mount, skipped] of [
+  ["tmpfs", "", []],
+  ["an overlay, which may lie on XFS", OVERLAY, ["one", "two"]],
+]) {
+  rootTest(
+    `a pair of links in a busy folder is ${skipped.length ? "skipped" : "changed"} on ${filesystem}`,
+    async () => {
+      const body = (library, { fs }) => {
+        const { from } = Buffer;
+        let count = 0;
+        Buffer.from = (...args) => {
+          if (args[0] === "one\0") fs.writeFileSync(`/srv/data/new-${count++}`, "");
+          return from(...args);
+        };
+        const { skipped } = library.chownTree("/srv/data", "5:6");
+        return [skipped.map((path) => path.slice(-3)).sort(), fs.statSync("/srv/data/two").uid];
+      };
+      const start = onVolume(`touch data/one; ln data/one data/two; ${mount}`);
+      expect(await run(start, body)).toEqual([skipped, skipped.length ? 0 : 5]);
+    },
+  );
+}
+
+rootTest(
+  "links inside closed folders are changed with CAP_CHOWN alone, and for nobody in a namespace",
+  async () => {
+    const script = "mkdir -m 700 tree/a tree/a/b; ln tree/file tree/a/b/twin";
+    for (const [start, user, more, uid] of [
+      [starts.only("chown"), "5:6", "", 5],
+      [starts.podman(), "nobody", "chown -R 100000:100000 tree", 165534],
+    ]) {
+      const cwd = await scratch(`${script}; ${more}`);
+      expect(await chown(cwd, ["tree", user], start)).toMatchObject({ code: "ok", changed: 4, skipped: [] });
+      expect(await ownedBy(cwd, uid)).toHaveLength(5);
+    }
+  },
+);
+
+rootTest("a folder that can be neither read nor changed is told once, with the first error", async () => {
+  const cwd = await scratch("mkdir -m 700 tree/u; chown 7 tree/u");
+  const { failed } = await chown(cwd, ["tree/u", "5:6", { bestEffort: true }], starts.only());
+  expect(failed).toMatchObject([{ path: "tree/u", code: "EACCES" }]);
+});
+
+// Each copy-up changes the folder, and each listing of a changed folder makes an overlay read all of it.
+rootTest("on an image's layer, a folder is listed once, and each file takes a few system calls", async () => {
+  const [files, log] = [2000, join(folder(), "log")];
+  const start = onVolume(`(cd data; seq ${files} | xargs touch); sleep 0.1; ${OVERLAY}`);
+  const body = (library) => library.chownTree("/srv/data", "5:6").changed;
+  expect(await run([...start, "strace", "-o", log], body)).toBe(files + 2);
+  const calls = (await Bun.file(log).text()).split(/^openat.*"data".*/m)[1].match(/^\w+/gm);
+  expect(calls.filter((name) => name === "getdents64").length).toBeLessThan(files / 100);
+  expect(calls.length).toBeLessThan(files * 8);
+});
+
+rootTest(
+  "Bun's cache keeps hard links to node_modules, unless it installs with --backend=copyfile",
+  async () => {
+    for (const [flag, isSkipped] of [
+      ["", true],
+      ["--backend=copyfile", false],
+    ]) {
+      const cwd =
+        await scratch(`mkdir package; echo '{ "name": "a", "version": "1.0.0" }' > package/package.json
+      tar -czf a.tgz package; cd tree; echo '{ "dependencies": { "a": "file:../a.tgz" } }' > package.json
+      BUN_INSTALL_CACHE_DIR=../cache bun install ${flag}`);
+      const { skipped } = await chown(cwd, ["tree"]);
+      expect(skipped).toEqual(isSkipped ? expect.arrayContaining(["tree/node_modules/a/package.json"]) : []);
+    }
+  },
+);
 
 const swapping = (move) => ({ script: "mkdir tree/d; touch tree/d/secret", walks: 6000, move });
 

@@ -7,7 +7,8 @@ import { bunTest, ownerOf, project } from "../support/project.ts";
 import { folder } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
-const SUITE = `const status = ["git", "status", "-uno"];
+const SUITE = `import { expect, test } from "bun:test";
+  const status = ["git", "status", "-uno"];
   const without = (pattern) => Object.fromEntries(Object.entries(process.env).filter(([name]) => !pattern.test(name)));
   const fails = (command, options) => String(Bun.spawnSync(command, options).stderr);
   test("the outer repository", async () => {

@@ -33,6 +33,7 @@ const NUMBERS = {
   io_uring_setup: [425, 425],
   memfd_create: [319, 279],
   mount: [165, 40],
+  renameat2: [316, 276],
   mount_setattr: [442, 442],
   move_mount: [429, 429],
   open_tree: [428, 428],

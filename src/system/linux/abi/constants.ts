@@ -70,6 +70,7 @@ export const AT_FDCWD = 0xffffff9c;
 export const AT_SYMLINK_NOFOLLOW = 0x100;
 export const AT_NO_AUTOMOUNT = 0x800;
 export const AT_EMPTY_PATH = 0x1000;
+export const AT_STATX_FORCE_SYNC = 0x2000;
 export const O_DIRECTORY = ARCH ? 0x4000 : 0x10000;
 export const O_NOFOLLOW = ARCH ? 0x8000 : 0x20000;
 export const O_NONBLOCK = 0x800;

@@ -97,12 +97,17 @@ export function fstat(fd: number): Stat {
   return decodeStat("fstat");
 }
 
-/** Follows links. Undefined on failure, which leaves errno set. */
-export function statAt(directory: number, path: string): Stat | undefined {
+/** Follows links, unless `flags` say otherwise. Undefined on failure, which leaves errno set. */
+export function statAt(directory: number, path: string | Uint8Array, flags = 0): Stat | undefined {
   words[STAT.uid] = UNKNOWN_ID;
-  return trySyscall("newfstatat", directory, cString(path), words) === -1
-    ? undefined
-    : decodeStat("newfstatat");
+  const status = trySyscall(
+    "newfstatat",
+    directory,
+    typeof path === "string" ? cString(path) : path,
+    words,
+    flags,
+  );
+  return status === -1 ? undefined : decodeStat("newfstatat");
 }
 
 // As `struct stat` has it.
@@ -142,6 +147,10 @@ export function typeOf({ mode }: Stat): number {
 /** Equal for two names of one file. */
 export function fileId({ device, inodeHigh, inodeLow }: Stat): string {
   return `${device}:${inodeHigh}:${inodeLow}`;
+}
+
+export function isSameFile(a: Stat, b: Stat | undefined): boolean {
+  return a.device === b?.device && a.inodeLow === b.inodeLow && a.inodeHigh === b.inodeHigh;
 }
 
 /** The `fileId` of what a path leads to, or an errno. */

@@ -1,7 +1,7 @@
 // The walk's calls on one open file. Names and paths are in Latin-1 here, which keeps any bytes.
 
 import { mismatch, refusal } from "../../../model/errors.js";
-import { checked, cString, errno } from "../../libc/library.js";
+import { checked, cString, ENOENT, errno } from "../../libc/library.js";
 import type { Owner } from "../../system.js";
 import {
   AT_EMPTY_PATH,
@@ -9,13 +9,13 @@ import {
   AT_NO_AUTOMOUNT,
   AT_SYMLINK_NOFOLLOW,
   EBADF,
+  ESTALE,
   O_CLOEXEC,
-  O_DIRECTORY,
   O_NOFOLLOW,
   O_PATH,
   PATH_MAX,
 } from "../abi/constants.js";
-import { EMPTY_PATH, fstat, S_IFDIR, type Stat, statx, typeOf } from "../abi/stat.js";
+import { EMPTY_PATH, fstat, S_IFDIR, type Stat, statAt, statx, typeOf } from "../abi/stat.js";
 import { type Argument, libc, trySyscall } from "../abi/syscalls.js";
 
 /** A descriptor, and what the file was like just after it was opened. */
@@ -59,9 +59,13 @@ export function openName(folder: number, name: Argument, flags = 0): number {
   return libc().openat(folder, name as Uint8Array, O_PATH | O_NOFOLLOW | O_CLOEXEC | flags);
 }
 
-/** A descriptor from which the folder's entries can be read. Returns -1 on failure. */
-export function openForReading(folder: number): number {
-  return libc().openat(folder, cString("."), O_DIRECTORY | O_CLOEXEC);
+export const meansGone = (number: number | undefined): boolean => number === ENOENT || number === ESTALE;
+
+/** What the name leads to now. Undefined if it is gone. */
+export function lookUp(folder: OpenFile, name: string): Stat | undefined {
+  const stat = statAt(folder.fd, toCName(name), AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT);
+  if (stat || meansGone(errno())) return stat;
+  throw refusal("newfstatat", errno());
 }
 
 export function withDescriptor<T>(fd: number, body: (fd: number) => T): T {

@@ -4,7 +4,7 @@ import { CredentialError, invalid, quote, refusal } from "../../../model/errors.
 import { EINVAL, ENOENT } from "../../libc/library.js";
 import type { ChownOutcome, ChownRequest } from "../../system.js";
 import { AT_FDCWD, ELOOP, ENAMETOOLONG, ENOTDIR } from "../abi/constants.js";
-import { fileId, S_IFLNK, type Stat, typeOf } from "../abi/stat.js";
+import { isSameFile, S_IFLNK, type Stat, typeOf } from "../abi/stat.js";
 import { findUnmapped } from "../read/namespace.js";
 import { explainUnmapped } from "../rules/obstacles.js";
 import { explain } from "./advice.js";
@@ -30,7 +30,7 @@ function passesThroughLink(folder: Entry, [name = "", ...rest]: string[]): boole
 }
 
 function checkTop(top: Entry, { path, exclude }: ChownRequest): void {
-  if (withName(AT_FDCWD, "/", (root) => fileId(root.stat) === fileId(top.stat)))
+  if (withName(AT_FDCWD, "/", (root) => isSameFile(root.stat, top.stat)))
     throw invalid("path", path, "That is the root directory. Name the folder that the user needs.");
   // The walk follows no link, so it would find what such a path leads to by another name, or not at all.
   const indirect = exclude.find((names) => passesThroughLink(top, names.map(toLatin1)));

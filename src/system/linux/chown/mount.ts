@@ -9,6 +9,9 @@ import { optionalField } from "../read/status.js";
 import { type Entry, type OpenFile, pathOf } from "./files.js";
 
 const AUTOFS_SUPER_MAGIC = 0x187;
+const EXT4_SUPER_MAGIC = 0xef53;
+const BTRFS_SUPER_MAGIC = 0x9123683e;
+const TMPFS_MAGIC = 0x01021994;
 const STATFS_WORDS = 30;
 
 type TableRow = { readonly id: number; readonly point: string; readonly options: readonly string[] };
@@ -41,14 +44,17 @@ function findMountByPath({ fd }: OpenFile): number {
   return found.id;
 }
 
-function isAutofs(fd: number): boolean {
+/** The filesystem's magic number, or 0 if it won't say. autofs always does. */
+function readType(fd: number): number {
   const statfs = new Uint32Array(STATFS_WORDS);
-  // `f_type` comes first. autofs always answers, so a failure means another filesystem.
-  return trySyscall("fstatfs", fd, statfs) === 0 && statfs[0] === AUTOFS_SUPER_MAGIC;
+  trySyscall("fstatfs", fd, statfs);
+  return statfs[0] as number;
 }
 
 export class Mount {
   readonly id: number;
+  /** Whether every rename is known to change the file's ctime. */
+  readonly showsRenames: boolean;
   /** The last name of every mount point. It is set only where the kernel gives no mount IDs. */
   readonly #pointNames: ReadonlySet<string | undefined> | undefined;
   /** Every folder in the top of an autofs is an automount point. */
@@ -59,7 +65,9 @@ export class Mount {
     this.id = id ?? findMountByPath(top);
     if (id === undefined)
       this.#pointNames = new Set(readMountTable().map(({ point }) => point.split("/").at(-1)));
-    this.#isAutofs = isAutofs(top.fd);
+    const type = readType(top.fd);
+    this.#isAutofs = type === AUTOFS_SUPER_MAGIC;
+    this.showsRenames = [EXT4_SUPER_MAGIC, BTRFS_SUPER_MAGIC, TMPFS_MAGIC].includes(type);
   }
 
   /** For an entry whose folder is on this mount. An automount point counts as another, mounted or not. */

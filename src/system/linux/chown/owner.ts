@@ -25,7 +25,7 @@ export class NewOwner {
 
   needsChange(stat: Stat): boolean {
     if (this.#from && !this.#from.includes(stat.uid)) return false;
-    return !this.#looksRight(stat) || this.#isAmbiguous;
+    return !this.looksRight(stat) || this.#isAmbiguous;
   }
 
   /** Whether only the file's group could change. */
@@ -36,10 +36,10 @@ export class NewOwner {
   give({ fd, stat }: OpenFile): void {
     if (!this.needsChange(stat)) return;
     setOwner(fd, this.#owner);
-    if (!this.#looksRight(stat)) this.changed++;
+    if (!this.looksRight(stat)) this.changed++;
   }
 
-  #looksRight({ uid, gid }: Stat): boolean {
+  looksRight({ uid, gid }: Stat): boolean {
     return uid === this.#owner.uid && gid === this.#owner.gid;
   }
 }

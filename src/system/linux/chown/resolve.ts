@@ -3,7 +3,16 @@
 import { type CredentialError, quote, refusal } from "../../../model/errors.js";
 import { errno } from "../../libc/library.js";
 import { AT_FDCWD, ELOOP, ENOTDIR, O_DIRECTORY } from "../abi/constants.js";
-import { EMPTY_PATH, fileId, S_IFLNK, S_ISVTX, S_IWGRP, S_IWOTH, type Stat, typeOf } from "../abi/stat.js";
+import {
+  EMPTY_PATH,
+  isSameFile,
+  S_IFLNK,
+  S_ISVTX,
+  S_IWGRP,
+  S_IWOTH,
+  type Stat,
+  typeOf,
+} from "../abi/stat.js";
 import {
   type Entry,
   type OpenFile,
@@ -31,7 +40,7 @@ const isWritableByOthers = ({ mode }: Stat): boolean => (mode & (S_IWGRP | S_IWO
 function isPlacedByRoot(folder: OpenFile): boolean {
   return withName(folder.fd, "..", (parent) => {
     const { stat } = parent;
-    if (fileId(stat) === fileId(folder.stat)) return true;
+    if (isSameFile(stat, folder.stat)) return true;
     if (stat.uid !== 0 || (isWritableByOthers(stat) && !(stat.mode & S_ISVTX))) return false;
     return isPlacedByRoot(parent);
   });
