@@ -70,6 +70,25 @@ int spawningThenHearing(void) { hearing = 1; at_first = wait_for_child; return d
 static void stubborn_body(void) { int header[2] = {0x20080522}, sets[6] = {0}; syscall(SYS_capset, header, sets); idle_body(); }
 int stubborn(void) { return start(stubborn_body); }
 
+// Has a filesystem uid of its own.
+static void other_user_body(void) { syscall(SYS_setfsuid, 1234L); idle_body(); }
+int otherUser(void) { return start(other_user_body); }
+
+// A seccomp filter of its own answers one system call with `verdict`.
+static long filtered_call, verdict;
+static void filtered_body(void) {
+  unsigned program[] = {0x20, 0, 0x01000015, filtered_call, 0x06, verdict, 0x06, 0x7fff0000};
+  long description[] = {4, (long)program};
+  // With a listener that never answers, the call waits.
+  count = syscall(SYS_seccomp, 1L, verdict ? 8L : 0L, description);
+  idle_body();
+}
+int killedBySetfsgid(void) { filtered_call = SYS_setfsgid; return start(filtered_body); }
+int killedByCapset(void) { filtered_call = SYS_capset; return start(filtered_body); }
+int killedByFutex(void) { filtered_call = SYS_futex; return start(filtered_body); }
+int stuckInSetfsgid(void) { verdict = 0x7fc00000; return killedBySetfsgid(); }
+int listener(void) { return count; }
+
 // Starts a successor and ends. After `stop`, the last one stays.
 static void chain_body(void) { count++; if (stopped) idle_body(); spawn(chain_body); }
 int chain(void) { stopped = 0; spawn(chain_body); return 0; }

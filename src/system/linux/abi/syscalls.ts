@@ -19,7 +19,7 @@ export const libc = defineLibc(
     setfsgid: { args: ["u32"], returns: "u32" },
     strdup: { args: ["ptr"], returns: "ptr" },
     calloc: { args: ["usize", "usize"], returns: "ptr" },
-    pthread_mutex_lock: { args: ["ptr"], returns: "i32" },
+    pthread_mutex_trylock: { args: ["ptr"], returns: "i32" },
     pthread_mutex_unlock: { args: ["ptr"], returns: "i32" },
   },
   (symbols) => symbols.__errno_location(),

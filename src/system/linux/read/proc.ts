@@ -7,7 +7,8 @@ import { libc } from "../abi/syscalls.js";
 
 let buffer = Buffer.allocUnsafeSlow(4096);
 
-function isGone(result: number): boolean {
+/** Whether a call failed because its file or thread isn't there. */
+export function isGone(result: number): boolean {
   return result === -1 && (errno() === ENOENT || errno() === ESRCH);
 }
 

@@ -1,30 +1,26 @@
 // The thread list: lists and reads the process's threads in /proc/self/task, while they start and end.
 //
-// A listing alone proves little. The kernel can skip a thread while another ends, and can give an ended thread's
-// number to a new one. So this file relies on three things:
+// A listing alone proves little, because the kernel can skip a thread while another ends. So this file relies on these:
 // 1. The folder's link count tells how many threads there are at one instant.
-// 2. A number and a mark identify a thread. The mark is the inode number of its folder, and no later thread gets the
-//    same. It also changes when the kernel drops its cache, so a new mark means only "look again".
-// 3. Linux lists threads in the order in which they started.
+// 2. known-threads.ts tells a thread from a later one that has its number.
+// 3. Linux lists threads in the order in which they started. So if the newest of a whole list is still at its place, all
+//    before it are still there too. gVisor has another order, but never shows the inode number that this check asks for.
 //
 // A list is *whole* if each thread in it was there both before and after a count that equals its length. At the
 // instant of that count there was no other thread, so every later one inherits its credentials from these.
-//
-// gVisor has neither lasting inode numbers nor that order. There the mark is the thread's start time, and the
-// shortcut that rests on the order isn't taken.
 
 import { CredentialError, quote, refusal } from "../../../model/errors.js";
 import { checked, cString, ENOENT, ESRCH, errno } from "../../libc/library.js";
-import { monotonicMs } from "../abi/clock.js";
+import { stopwatch } from "../abi/clock.js";
 import { AT_FDCWD, O_CLOEXEC } from "../abi/constants.js";
 import { DirectoryReader } from "../abi/dirent.js";
 import { fstat, statAt } from "../abi/stat.js";
-import { libc, ownTid, pid, syscall, trySyscall } from "../abi/syscalls.js";
+import { libc, ownTid, syscall } from "../abi/syscalls.js";
+import { forgetEnded, hasInode, recognize, releasePins, type Task } from "./known-threads.js";
 import { readProcFile } from "./proc.js";
-import { nameOf, noProc, parseStartTime, parseStatus, type Thread } from "./status.js";
+import { nameOf, noProc, parseStatus, type Thread } from "./status.js";
 
-/** A listed thread. Whatever remembers a thread remembers its `key`, which joins the other two. */
-export type Task = { readonly tid: number; readonly mark: number; readonly key: string };
+export type { Task };
 
 type Look<T> = (thread: Thread, task: Task) => T;
 
@@ -41,20 +37,10 @@ const TASK_FOLDER = cString("/proc/self/task");
 /** "." and "..", which come first in the folder, and add to its link count. */
 const DOT_ENTRIES = 2;
 
+// What all `Tasks` share. `lastWhole` is only a guess at the next list, and is checked each time that it is used.
+let lastWhole: readonly Task[] = [];
+let openCount = 0;
 let reader: DirectoryReader | undefined;
-/** Whether a listing and a lookup have been seen to give one inode number. */
-let hasLastingInodes = false;
-/** The last list that was seen to be whole. */
-let wholeList: readonly Task[] = [];
-
-/** Whether no thread has that number. A call that a filter refuses doesn't show that. */
-export function hasEnded(tid: number): boolean {
-  return trySyscall("tgkill", pid(), tid) === -1 && errno() === ESRCH;
-}
-
-function toTask(tid: number, mark: number): Task {
-  return { tid, mark, key: `${tid}:${mark}` };
-}
 
 export function unsettledThreads(): CredentialError {
   const message =
@@ -68,18 +54,15 @@ export class Tasks {
   readonly fd = libc().openat(AT_FDCWD, TASK_FOLDER, O_CLOEXEC);
 
   constructor() {
-    if (this.fd !== -1) return;
     const number = errno();
-    if (number === ENOENT) throw noProc("there is no /proc/self/task");
-    throw refusal(
-      "openat",
-      number,
-      "failed",
-      "Checking the threads takes two free descriptors, and access to /proc/self/task.",
-    );
+    if (this.fd === -1 && number === ENOENT) throw noProc("there is no /proc/self/task");
+    const advice = "Checking the threads takes a few free descriptors, and access to /proc/self/task.";
+    if (this.fd === -1) throw refusal("openat", number, "failed", advice);
+    openCount++;
   }
 
   close(): void {
+    if (--openCount === 0 && releasePins(this.fd)) lastWhole = [];
     libc().close(this.fd);
   }
 
@@ -91,62 +74,48 @@ export class Tasks {
     return count;
   }
 
-  /** Newest first. It gives the same array again for as long as that is whole. Check any other against `count`. */
+  /** Newest first. It may not be whole, so check it against `count`. */
   list(count = this.count()): readonly Task[] {
-    if (wholeList.length === count && this.#isStillLast(wholeList)) return wholeList;
-    const tasks = this.#listAll();
-    wholeList = tasks.length === this.count() && tasks.every((task) => this.isStill(task)) ? tasks : [];
-    return tasks;
+    return this.#isUnchanged(count) ? lastWhole : this.#listAnew();
   }
 
-  /** Whether the thread with that number is certain to be the one that was listed. */
-  isStill({ tid, mark }: Task): boolean {
-    return mark === (hasLastingInodes ? this.#readInode(tid) : this.#readStartTime(tid));
+  /** Newest first. While no thread starts or ends it gives the same array, in the same time for any number of threads. */
+  wholeList(): readonly Task[] {
+    if (!this.#isUnchanged(this.count())) this.snapshot(() => {});
+    return lastWhole;
   }
 
-  // If the newest of a list is still at its place, then all before it are still there too. That takes the same
-  // time for any number of threads.
-  #isStillLast(tasks: readonly Task[]): boolean {
-    return hasLastingInodes && this.#readBatch(tasks.length - 1)[0]?.key === tasks[0]?.key;
+  /** Whether the thread hasn't ended. */
+  isStill(task: Task): boolean {
+    const stat = statAt(this.fd, `${task.tid}`);
+    if (!stat && errno() !== ENOENT && errno() !== ESRCH) throw refusal("newfstatat", errno());
+    return stat !== undefined && recognize(this.fd, task.tid, stat.inodeLow) === task;
   }
 
-  #listAll(): Task[] {
-    const tasks: Task[] = [];
-    const numbers = new Set<number>();
-    for (let batch = this.#readBatch(0); batch.length > 0; batch = this.#readBatch()) {
-      // The kernel can list a thread twice.
-      for (const task of batch) {
-        if (!numbers.has(task.tid)) tasks.push(task);
-        numbers.add(task.tid);
-      }
-    }
-    const first = tasks[0];
-    hasLastingInodes ||= first !== undefined && first.mark === this.#readInode(first.tid);
-    tasks.reverse();
-    return hasLastingInodes
-      ? tasks
-      : tasks.map(({ tid }) => toTask(tid, this.#readStartTime(tid) ?? Number.NaN));
+  #isUnchanged(count: number): boolean {
+    const newest = lastWhole[0];
+    if (!newest || lastWhole.length !== count) return false;
+    const [tid, inode = 0] = this.#readBatch(count - 1)[0] ?? [];
+    return tid === newest.tid && hasInode(newest, inode);
+  }
+
+  #listAnew(): Task[] {
+    // By number, because the kernel can list a thread twice.
+    const inodes = new Map<number, number>();
+    for (let batch = this.#readBatch(0); batch.length > 0; batch = this.#readBatch())
+      for (const [tid, inode] of batch) inodes.set(tid, inode);
+    forgetEnded(inodes);
+    return [...inodes].flatMap(([tid, inode]) => recognize(this.fd, tid, inode) ?? []).reverse();
   }
 
   /** From the thread at `index` on, or else from where the last batch ended. */
-  #readBatch(index?: number): Task[] {
+  #readBatch(index?: number): [tid: number, inode: number][] {
     if (index !== undefined) syscall("lseek", this.fd, index + DOT_ENTRIES);
     reader ??= new DirectoryReader();
     checked("getdents64", reader.readBatch(this.fd));
-    const tasks: Task[] = [];
-    while (reader.next()) tasks.push(toTask(Number(reader.name), reader.inodeLow));
-    return tasks;
-  }
-
-  #readInode(tid: number): number | undefined {
-    const stat = statAt(this.fd, `${tid}`);
-    if (!stat && errno() !== ENOENT && errno() !== ESRCH) throw refusal("newfstatat", errno());
-    return stat?.inodeLow;
-  }
-
-  #readStartTime(tid: number): number | undefined {
-    const stat = readProcFile(`${tid}/stat`, this.fd, true);
-    return stat === undefined ? undefined : parseStartTime(stat);
+    const batch: [number, number][] = [];
+    while (reader.next()) batch.push([Number(reader.name), reader.inodeLow]);
+    return batch;
   }
 
   /** Undefined once the thread has ended. */
@@ -168,39 +137,34 @@ export class Tasks {
 
   /** Reads every thread of a whole list, newest first, and gives what `look` makes of each. */
   snapshot<T>(look: Look<T>): T[] {
-    let deadline: number | undefined;
-    for (;;) {
-      const seen = wholeList.length > 0 && hasLastingInodes ? this.#readKnown(look) : this.#readAnew(look);
-      if (seen) return seen;
-      wholeList = [];
-      deadline ??= monotonicMs() + TIMEOUT_MS;
-      if (monotonicMs() > deadline) throw unsettledThreads();
+    const waited = stopwatch();
+    let seen = this.#readIfWhole(lastWhole, look);
+    while (!seen) {
+      const isLate = waited() > TIMEOUT_MS;
+      seen = this.#readIfWhole(this.#listAnew(), look);
+      if (!seen && isLate) throw unsettledThreads();
     }
+    return seen;
   }
 
-  // Each mark is checked straight after its read, so a thread may end soon after that.
-  #readAnew<T>(look: Look<T>): T[] | undefined {
-    const tasks = this.#listAll();
-    const count = this.count();
+  // The threads were listed before the count, and each has to be there still after it has been read. For the last whole
+  // list, one check at the end shows that. In a new list each is checked at once, so that it may end soon afterwards.
+  #readIfWhole<T>(listed: readonly Task[], look: Look<T>): T[] | undefined {
+    const [count, isOld] = [this.count(), listed === lastWhole];
+    if (listed.length < count) return undefined;
+    const tasks: Task[] = [];
     const seen: T[] = [];
-    for (const task of tasks) {
+    for (const task of listed) {
       const thread = this.read(task.tid);
       if (!thread) continue;
       const result = look(thread, task);
-      if (this.isStill(task)) seen.push(result);
+      if (!isOld && !this.isStill(task)) continue;
+      tasks.push(task);
+      seen.push(result);
     }
-    return seen.length === count ? seen : undefined;
-  }
-
-  // If no thread has started or ended since the last whole list, one check at the end vouches for all the reads.
-  #readKnown<T>(look: Look<T>): T[] | undefined {
-    const seen: T[] = [];
-    for (const task of wholeList) {
-      const thread = this.read(task.tid);
-      if (!thread) return undefined;
-      seen.push(look(thread, task));
-    }
-    return wholeList.length === this.count() && this.#isStillLast(wholeList) ? seen : undefined;
+    if (seen.length !== count || (isOld && !this.#isUnchanged(count))) return undefined;
+    if (!isOld) lastWhole = tasks;
+    return seen;
   }
 }
 

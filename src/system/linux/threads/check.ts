@@ -3,7 +3,7 @@
 import { mismatch, SANDBOX_ADVICE } from "../../../model/errors.js";
 import { type Jail, outsideJail } from "../../libc/jail.js";
 import { ENOENT, ESRCH } from "../../libc/library.js";
-import { monotonicMs, sleepMs } from "../abi/clock.js";
+import { sleepMs, stopwatch } from "../abi/clock.js";
 import { identify } from "../abi/stat.js";
 import { isInKernel, type Thread } from "../read/status.js";
 import { FOREIGN_ADVICE, SLOW_THREAD_MS, type Task, type Tasks, TIMEOUT_MS } from "../read/thread-list.js";
@@ -13,8 +13,8 @@ export function checkThreads(
   tasks: Tasks,
   findProblem: (thread: Thread, task: Task) => string | undefined,
 ): void {
-  let since: number | undefined;
-  for (;;) {
+  const waited = stopwatch();
+  for (let waitedMs = 0; ; waitedMs = waited()) {
     const strays = tasks
       .snapshot((thread, task) => ({ thread, problem: findProblem(thread, task) }))
       .filter(({ problem }) => problem);
@@ -22,11 +22,7 @@ export function checkThreads(
     if (!oldest) return;
     const caller = strays.find(({ thread }) => thread.tid === tasks.caller);
     if (caller) throw mismatch("the calling thread", `${caller.problem}`);
-    since ??= monotonicMs();
-    if (
-      monotonicMs() - since >
-      (strays.every(({ thread }) => isInKernel(thread)) ? SLOW_THREAD_MS : TIMEOUT_MS)
-    ) {
+    if (waitedMs > (strays.every(({ thread }) => isInKernel(thread)) ? SLOW_THREAD_MS : TIMEOUT_MS)) {
       throw mismatch(
         tasks.describe(oldest.thread.tid),
         `${oldest.problem}`,

@@ -4,7 +4,7 @@
 // start a thread or a child. So a thread counts as foreign once it has kept both blocked for PASSING_MS, and is then
 // asleep or named as io_uring's. It stays excused only while it still blocks them, and the caller never is.
 
-import { monotonicMs, sleepMs } from "../abi/clock.js";
+import { sleepMs, stopwatch } from "../abi/clock.js";
 import { CANCEL_SIGNAL } from "../abi/constants.js";
 import { syscall } from "../abi/syscalls.js";
 import { field, maskField, nameOf, type Thread } from "../read/status.js";
@@ -51,12 +51,12 @@ export type Foreign = { readonly keys: ReadonlySet<string>; includes(thread: Thr
 // A foreign thread runs now and then too, so each is watched until it unblocks the signals, ends or has settled.
 function watch(tasks: Tasks, first: readonly Task[], blocksBoth: (thread: Thread) => boolean): Task[] {
   const settled: Task[] = [];
-  const since = monotonicMs();
+  const readWaited = stopwatch();
   let suspects = first;
-  let waited = 0;
+  let waited = readWaited();
   while (suspects.length > 0 && waited < TIMEOUT_MS) {
     sleepMs(LOOK_MS);
-    waited = monotonicMs() - since;
+    waited = readWaited();
     const undecided: Task[] = [];
     for (const task of suspects) {
       const thread = tasks.read(task.tid);

@@ -10,8 +10,7 @@ import { onOtherThreads } from "./signal/every-thread.js";
 import { loadHandler } from "./signal/handler.js";
 
 function restoreNewThreads(tasks: Tasks, old: readonly Task[]): void {
-  const count = tasks.count();
-  if (tasks.list(count) === old && old.length === count) return;
+  if (tasks.list() === old) return;
   const oldKeys = new Set(old.map(({ key }) => key));
   const wanted = tasks.readCaller().state;
   const flags = readFlags();
@@ -25,7 +24,7 @@ function restoreNewThreads(tasks: Tasks, old: readonly Task[]): void {
     setFsId("uid", uid.fs),
     capset(wanted),
   ];
-  // An old thread can get a new mark, and may be one that takes no signal. So one that is right already is left alone.
+  // A new thread that is right already is left alone, since it may be one that takes no signal.
   const needsNothing = ({ tid, key }: Task): boolean => {
     if (oldKeys.has(key)) return true;
     const thread = tasks.read(tid);
@@ -49,7 +48,7 @@ export function watchNewThreads(): () => void {
   loadHandler();
   const tasks = new Tasks();
   try {
-    const old = tasks.list();
+    const old = tasks.wholeList();
     return () => {
       try {
         restoreNewThreads(tasks, old);

@@ -15,8 +15,8 @@ export class OtherThreads {
   readonly #skipped: Set<string>;
   #pending: RawCall[] = [];
   #hasFlushed = false;
-  /** By number, since a doubt about a thread must not excuse it. */
-  #mustSucceed: readonly number[] = [];
+  /** The threads on which a refusal counts, even if they then read as they should. */
+  #mustSucceed: readonly Task[] = [];
 
   constructor(tasks: Tasks, foreignKeys: Iterable<string>) {
     this.#tasks = tasks;
@@ -31,7 +31,7 @@ export class OtherThreads {
 
   /** For unknown IDs, which read the same before and after: only a call's success shows that they are gone. */
   requireSuccess(): void {
-    this.#mustSucceed = this.#tasks.list().map(({ tid }) => tid);
+    this.#mustSucceed = this.#tasks.wholeList();
   }
 
   /** They make the call at the next `flush`. */
@@ -61,11 +61,11 @@ export class OtherThreads {
   }
 
   // Whether a refusal on this thread matters. One that began with the new identity is refused too, which does no harm.
-  #matters({ tid }: Task): boolean {
-    const thread = this.#tasks.read(tid);
+  #matters(task: Task): boolean {
+    const thread = this.#tasks.read(task.tid);
     if (!thread) return false;
     return (
-      this.#mustSucceed.includes(tid) ||
+      this.#mustSucceed.includes(task) ||
       difference(thread.state, this.#tasks.readCaller().state) !== undefined
     );
   }

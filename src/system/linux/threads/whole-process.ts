@@ -1,7 +1,12 @@
 // Changes every thread of the process, and reads each back.
 //
-// A call reaches the other threads in one of two ways. libc spreads changes of IDs and groups by itself, and a plain
-// drop needs no more. All else is made on the calling thread, and repeated by the every-thread call (signal/).
+// A call reaches the other threads in one of two ways:
+// - By libc, which spreads setgroups, setresgid and setresuid to its threads before it returns. A plain drop needs no more.
+// - By signal. The calling thread makes the call now, and it is queued. The other threads repeat the whole queue in one
+//   every-thread call (signal/), just before the next of libc's calls or the read-back, so they keep the plan's order.
+//
+// libc kills the process if the kernel allows a call on one thread and refuses it on another. So before libc is used,
+// the threads are always known to agree: from `prepare` at first, and by a new look after anything else has touched them.
 
 import { succeeds } from "../../../model/errors.js";
 import { difference, hasUnknownId, holdsId, type State } from "../../../model/state.js";
@@ -27,10 +32,10 @@ export class WholeProcess implements Threads {
   readonly #foreign: Foreign | undefined;
   readonly #others: OtherThreads;
   readonly #hidden: HiddenState;
-  /** The way for the calls that libc could spread. `prepare` chooses it. */
-  #route: "libc" | "signal" = "libc";
+  /** Whether even the calls that libc could spread go by signal. */
+  #avoidsLibc = false;
   /** Whether the threads were seen to agree, and only libc has changed them since. */
-  #areAlike = false;
+  #isSafeForLibc = false;
 
   constructor(tasks: Tasks, options: SessionOptions) {
     this.#tasks = tasks;
@@ -55,32 +60,38 @@ export class WholeProcess implements Threads {
     if (hasUnknownId(start)) this.#others.requireSuccess();
     // libc lets threads run between two calls, which in a nested scope is as root. And it doesn't say on which threads
     // a call succeeded, which is all that can be known of an unknown ID.
-    if ((isScope || hasUnknownId(start)) && succeeds(loadHandler)) this.#route = "signal";
-    // A scope can be undone and is read back in full, so unless libc is involved, a quick check will do beforehand.
-    const isQuick = isScope && this.#route === "signal" && shareCapabilities(this.#tasks.list());
-    if (!isQuick) this.#expect(start);
-    this.#areAlike = true;
+    this.#avoidsLibc = (isScope || hasUnknownId(start)) && succeeds(loadHandler);
+    // A scope can be undone, and is read back in full. So without libc, it is enough that the capabilities agree.
+    if (isScope && this.#avoidsLibc && shareCapabilities(this.#tasks.list())) return;
+    this.#expect(start);
+    this.#isSafeForLibc = true;
   }
 
   run(call: LinuxCall): void {
     // chroot has no form for one thread.
-    if (call.forProcess && (this.#route === "libc" || !call.raw)) {
-      this.#others.flush();
-      if (!this.#areAlike) this.#checkSameAnswer(call);
-      checked(call.name, call.forProcess());
-    } else {
-      this.#areAlike = false;
-      loadHandler();
-      this.#others.queue(runOnCaller(call));
-      this.#hidden.willVerify(call.sets);
-    }
+    if (call.forProcess && !(this.#avoidsLibc && call.raw)) this.#runByLibc(call, call.forProcess);
+    else this.#runBySignal(call);
   }
 
   verify(wanted: LinuxState): void {
-    this.#areAlike = false;
+    // If this fails, the rollback meets threads that may differ.
+    this.#isSafeForLibc = false;
     this.#others.flush();
     this.#expect(wanted);
     this.#hidden.verify(wanted);
+  }
+
+  #runByLibc(call: LinuxCall, forProcess: () => number): void {
+    this.#others.flush();
+    if (!this.#isSafeForLibc) this.#checkSameAnswer(call);
+    checked(call.name, forProcess());
+  }
+
+  #runBySignal(call: LinuxCall): void {
+    this.#isSafeForLibc = false;
+    loadHandler();
+    this.#others.queue(runOnCaller(call));
+    this.#hidden.willVerify(call.sets);
   }
 
   #expect(wanted: State): void {
@@ -88,7 +99,6 @@ export class WholeProcess implements Threads {
     this.#check((state) => difference(state, shown));
   }
 
-  // libc kills the process if the kernel allows a call on one thread and refuses it on another.
   #checkSameAnswer(call: LinuxCall): void {
     const caller = missingCapability(call, this.#tasks.readCaller().state);
     const problem = `other privileges for ${call.name} than the calling thread`;

@@ -16,6 +16,8 @@
 #define FUTEX_WAIT_PRIVATE 128L
 #define FUTEX_WAKE_PRIVATE 129L
 #define ALL_WAITERS 0x7fffffffL
+#define CLAIMED 1
+#define DONE 2
 
 // The kernel's siginfo, as far as the value that the sender chose, and its sigaction.
 struct siginfo {
@@ -38,7 +40,7 @@ struct call {
 };
 struct slot {
   long tid;
-  long done;
+  long state;      // 0, then CLAIMED, then DONE.
   long result;     // Minus the errno of the first call that failed, or else the last call's value.
   long call_index; // The call that `result` is from.
 };
@@ -53,30 +55,41 @@ struct round {
 
 static long (*syscall)(long, ...);
 static int *(*errno_location)(void);
-static int (*lock)(void *);
+static int (*try_lock)(void *);
 static int (*unlock)(void *);
 
 // The driver writes these only while the handler isn't installed.
 static long driver_tid;
 static struct sigaction previous;
 
-// A zeroed pthread_mutex_t, with room for any libc's. It guards the two variables below it, `done` and `reply_count`.
+// A zeroed pthread_mutex_t, with room for any libc's. It guards `current`, each `state` and `reply_count`.
+//
+// POSIX doesn't allow mutexes in a handler, because the interrupted code may hold the same one. That can't happen here:
+// only this file uses it, the handler can't be interrupted, and on the driver it returns before it locks. In glibc and
+// musl, trying and unlocking a plain mutex are one atomic instruction each, which this compiler has no other way to get.
+// No system call is made while it is held, so a seccomp filter can't kill its holder.
 static long mutex[8];
 static struct round *current;
-static int busy_count; // The threads that are making the calls of `current`.
 
 // Only the driver changes it, to let lingering threads go.
 static int gate;
+
+static void lock(void) {
+  struct timespec instant = {0, 1};
+  while (try_lock(mutex)) {
+    syscall(SYS_nanosleep, &instant, NULL);
+  }
+}
 
 // Returns this thread's slot if its calls are due, and then keeps `*round` in use until `finish`.
 // Another process can forge the signal, so the index is checked, and can only point at calls that are due anyway.
 static struct slot *claim(unsigned index, long tid, struct round **round) {
   struct slot *slot = NULL;
-  lock(mutex);
-  if (current && index < current->slot_count && current->slots[index].tid == tid && !current->slots[index].done) {
+  lock();
+  if (current && index < current->slot_count && current->slots[index].tid == tid && !current->slots[index].state) {
     *round = current;
     slot = &current->slots[index];
-    busy_count++;
+    slot->state = CLAIMED;
   }
   unlock(mutex);
   return slot;
@@ -96,11 +109,10 @@ static void make_calls(struct round *round, struct slot *slot) {
 
 static void finish(struct round *round, struct slot *slot, int closed_gate) {
   struct timespec linger = {0, round->linger_ns};
-  lock(mutex);
-  slot->done = 1;
+  lock();
+  slot->state = DONE;
   round->reply_count++;
   int is_last = round->reply_count == round->slot_count;
-  busy_count--;
   unlock(mutex);
   // The round may be gone by now. A wake takes only its address, and reads no memory.
   if (is_last) {
@@ -157,15 +169,9 @@ static int install(void) {
   return set_action(&ours, NULL);
 }
 
-// Replaces the round, and returns once no thread is using the old one.
 static void offer(struct round *round) {
-  lock(mutex);
+  lock();
   current = round;
-  while (busy_count) {
-    unlock(mutex);
-    syscall(SYS_sched_yield);
-    lock(mutex);
-  }
   unlock(mutex);
 }
 
@@ -186,7 +192,7 @@ int drive(int step, void *a, void *b, void *c, void *d) {
   case STEP_BIND:
     syscall = a;
     errno_location = b;
-    lock = c;
+    try_lock = c;
     unlock = d;
     driver_tid = syscall(SYS_gettid);
     break;

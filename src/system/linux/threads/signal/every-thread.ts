@@ -13,13 +13,14 @@
 //   thread without them can appear.
 // - The signal carries no command, only the index of a slot. The handler acts only if that slot is its own thread's,
 //   in the round on offer, and not yet done. So a forged or late signal can do nothing that wasn't due anyway.
-// - A round's memory is written by the driver only while it isn't on offer, and by handlers only while it is.
+// - A handler claims its slot only while the round is on offer. The driver reuses the round's memory only once it has
+//   withdrawn the offer, and every thread that claimed a slot has finished or ended.
 //
 // An answer says only that the calls were made. Whoever asked for them still reads the threads back.
 
 import { CredentialError } from "../../../../model/errors.js";
 import { checked } from "../../../libc/library.js";
-import { monotonicMs } from "../../abi/clock.js";
+import { stopwatch } from "../../abi/clock.js";
 import {
   FOREIGN_ADVICE,
   SLOW_THREAD_MS,
@@ -30,7 +31,7 @@ import {
 } from "../../read/thread-list.js";
 import type { RawCall } from "../../rules/calls.js";
 import { loadHandler } from "./handler.js";
-import { type Reply, runRound, SLOW_REPLY_MS } from "./round.js";
+import { type Reply, runRound } from "./round.js";
 
 /** Threads that started meanwhile wait in the handler until the call ends, or they might start successors for ever. */
 const LINGER_NS = 20_000_000;
@@ -76,15 +77,12 @@ function runRounds(tasks: Tasks, calls: readonly RawCall[], listener: Listener):
   const first = findDue();
   if (!first) return [];
   ask(first, 0);
-  let deadline: number | undefined;
-  for (let late = findDue(); late; late = findDue()) {
-    const start = monotonicMs();
-    deadline ??= start + TIMEOUT_MS;
-    if (start > deadline) throw unsettledThreads();
-    ask(late, LINGER_NS);
-    // A long wait for one slow thread is no sign that threads keep starting.
-    const took = monotonicMs() - start;
-    if (took > SLOW_REPLY_MS) deadline += took;
+  const waited = stopwatch();
+  let isLate = false;
+  for (let due = findDue(); due; due = findDue()) {
+    if (isLate) throw unsettledThreads();
+    isLate = waited() > TIMEOUT_MS;
+    ask(due, LINGER_NS);
   }
   return [...answers.values()];
 }

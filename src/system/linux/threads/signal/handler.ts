@@ -17,7 +17,7 @@ const STEPS = { STEP_BIND: 0, STEP_INSTALL: 1, STEP_OFFER: 2, STEP_UNINSTALL: 3 
 type Handler = {
   /** Takes over the signal. Returns -1 on failure. */
   install(): number;
-  /** Sets the calls that the signal triggers, or with null, waits until no thread is making the old ones. */
+  /** Sets the calls that the signal triggers, or with null, none. */
   offer(round: BigInt64Array | null): void;
   uninstall(): void;
 };
@@ -45,7 +45,7 @@ function compile(): Handler {
   try {
     const define: Record<string, string> = { SIGNAL: `${LIBC_SIGNAL}` };
     for (const [name, step] of Object.entries(STEPS)) define[name] = `${step}`;
-    for (const name of ["futex", "gettid", "rt_sigaction", "sched_yield"] as const)
+    for (const name of ["futex", "gettid", "nanosleep", "rt_sigaction"] as const)
       define[`SYS_${name}`] = `${numberOf(name)}`;
     const flags = ["-nostdlib", "-nostdinc"];
     const { drive } = ffi.cc({ source: `/proc/self/fd/${fd}`, flags, define, symbols: SYMBOLS }).symbols;
@@ -55,7 +55,7 @@ function compile(): Handler {
       STEPS.STEP_BIND,
       address("syscall"),
       address("__errno_location"),
-      address("pthread_mutex_lock"),
+      address("pthread_mutex_trylock"),
       address("pthread_mutex_unlock"),
     );
     return {

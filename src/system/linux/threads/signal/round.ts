@@ -1,13 +1,14 @@
 // One round of the every-thread call: offers calls to some threads, signals them, and waits for their replies.
 
-import { refusal } from "../../../../model/errors.js";
+import { mismatch, refusal } from "../../../../model/errors.js";
 import { ffi } from "../../../libc/ffi.js";
 import { ESRCH, errno } from "../../../libc/library.js";
-import { monotonicMs } from "../../abi/clock.js";
+import { sleepMs, stopwatch } from "../../abi/clock.js";
 import { LIBC_SIGNAL, numberOf } from "../../abi/constants.js";
 import { type Argument, pid, trySyscall } from "../../abi/syscalls.js";
+import { hasEnded } from "../../read/known-threads.js";
 import { isOnlySlow } from "../../read/status.js";
-import { hasEnded, SLOW_THREAD_MS, type Task, type Tasks, TIMEOUT_MS } from "../../read/thread-list.js";
+import { SLOW_THREAD_MS, type Task, type Tasks, TIMEOUT_MS } from "../../read/thread-list.js";
 import type { RawCall } from "../../rules/calls.js";
 import { loadHandler } from "./handler.js";
 
@@ -16,8 +17,11 @@ export type Reply = { readonly result: number; readonly syscall: string };
 
 // The structs of every-thread.c, in 64-bit words. The slots follow the header, and the calls follow the slots.
 const HEADER = { replyCount: 0, slotCount: 1, lingerNs: 2, callCount: 3, calls: 4, size: 5 };
-const SLOT = { tid: 0, done: 1, result: 2, callIndex: 3, size: 4 };
+const SLOT = { tid: 0, state: 1, result: 2, callIndex: 3, size: 4 };
 const CALL_SIZE = 4;
+// A slot's state starts as 0.
+const CLAIMED = 1;
+const DONE = 2;
 
 // `struct siginfo`, in 32-bit words.
 const SIGINFO = { signal: 0, code: 2, pid: 4, slot: 6, size: 32 };
@@ -29,11 +33,13 @@ const YIELD_MS = 0.1;
 /** A thread that ends instead of replying wakes nobody, so the driver sleeps for no longer than this `timespec`. */
 const POLL = BigInt64Array.of(0n, 5_000_000n);
 /** After this long without a reply, /proc is asked whether the threads are only slow. */
-export const SLOW_REPLY_MS = TIMEOUT_MS / 4;
+const SLOW_REPLY_MS = TIMEOUT_MS / 4;
 
 const siginfo = new Int32Array(SIGINFO.size);
 // Reused, because pinning a new array for each round is slow.
 let memory = new BigInt64Array(0);
+/** Rounds in which a thread is stuck, with their arguments. They are kept for good, since it may yet go on. */
+const abandoned: unknown[] = [];
 
 // Asking for an array's buffer pins it, so that its address holds.
 function toWord(argument: Argument = 0): bigint {
@@ -67,7 +73,10 @@ function signal(tid: number, slot: number): void {
   if (status === -1 && errno() !== ESRCH) throw refusal("rt_tgsigqueueinfo", errno());
 }
 
-const isAwaited = ({ tid }: Task, slot: number): boolean => !readSlot(slot, SLOT.done) && !hasEnded(tid);
+const isAwaited = ({ tid }: Task, slot: number): boolean =>
+  readSlot(slot, SLOT.state) !== DONE && !hasEnded(tid);
+const isInHandler = ({ tid }: Task, slot: number): boolean =>
+  readSlot(slot, SLOT.state) === CLAIMED && !hasEnded(tid);
 
 function areOnlySlow(tasks: Tasks, awaited: readonly Task[]): boolean {
   return awaited.every(({ tid }) => {
@@ -83,19 +92,29 @@ function areOnlySlow(tasks: Tasks, awaited: readonly Task[]): boolean {
  */
 function waitForNextReply(tasks: Tasks, due: readonly Task[]): boolean {
   const replyCount = Number(memory[HEADER.replyCount]);
-  const start = monotonicMs();
-  let lastSeenSlow = start;
-  for (
-    let now = start;
-    now - lastSeenSlow <= TIMEOUT_MS && now - start <= SLOW_THREAD_MS;
-    now = monotonicMs()
-  ) {
-    if (now - lastSeenSlow > SLOW_REPLY_MS && areOnlySlow(tasks, due.filter(isAwaited))) lastSeenSlow = now;
-    if (now - start < YIELD_MS || replyCount === due.length) trySyscall("sched_yield");
+  const waited = stopwatch();
+  for (let lastSeenSlow = 0; ; ) {
+    const now = waited();
+    if (now < YIELD_MS || replyCount === due.length) trySyscall("sched_yield");
     else trySyscall("futex", memory, FUTEX_WAIT_PRIVATE, replyCount, POLL);
     if (Number(memory[HEADER.replyCount]) !== replyCount || !due.some(isAwaited)) return true;
+    if (now - lastSeenSlow > SLOW_REPLY_MS && areOnlySlow(tasks, due.filter(isAwaited))) lastSeenSlow = now;
+    if (now - lastSeenSlow > TIMEOUT_MS || now > SLOW_THREAD_MS) return false;
   }
-  return false;
+}
+
+/** Once this returns, no handler can touch the round, or what its arguments point to. A filter can kill a thread in there. */
+function withdraw(due: readonly Task[], calls: readonly RawCall[]): void {
+  loadHandler().offer(null);
+  for (const waited = stopwatch(); due.some(isInHandler); sleepMs(1)) {
+    const stuck = waited() > SLOW_THREAD_MS && due.find(isInHandler);
+    if (!stuck) continue;
+    abandoned.push(memory, calls);
+    memory = new BigInt64Array(0);
+    throw mismatch(`thread ${stuck.tid}`, `been in the middle of its calls for ${SLOW_THREAD_MS / 1000} s`);
+  }
+  // This takes the mutex, so the last handler's writes are complete.
+  loadHandler().offer(null);
 }
 
 /** Each thread with its reply, or with none if it has ended or is silent. */
@@ -111,11 +130,10 @@ export function runRound(
     for (const [slot, { tid }] of due.entries()) signal(tid, slot);
     while (due.some(isAwaited)) if (!waitForNextReply(tasks, due)) break;
   } finally {
-    // From here on no handler can touch the round, or what its arguments point to.
-    loadHandler().offer(null);
+    withdraw(due, calls);
   }
   return due.map((task, slot) => {
-    if (!readSlot(slot, SLOT.done)) return [task, undefined];
+    if (readSlot(slot, SLOT.state) !== DONE) return [task, undefined];
     return [
       task,
       { result: readSlot(slot, SLOT.result), syscall: `${calls[readSlot(slot, SLOT.callIndex)]?.[0]}` },
