@@ -3,6 +3,7 @@
 import { type Group, resolve, type User } from "../accounts/identity.js";
 import type { Identity } from "../model/accounts.js";
 import { type CredentialError, checkPath, checkSwitch, type ErrorCode, invalid } from "../model/errors.js";
+import { walkAndChown } from "../system/chown.js";
 import { system } from "../system/index.js";
 
 /** Options of `chownTree`. */
@@ -57,7 +58,7 @@ export function chownTree(path: string, user: User | Identity, options: ChownOpt
   const failed: ChownResult["failed"][number][] = [];
   let first: CredentialError | undefined;
   let failures = 0;
-  const { changed, skipped } = system().chownTree({
+  const { changed, skipped } = walkAndChown({
     path,
     owner,
     exclude: Array.from(exclude, splitExcluded),

@@ -21,7 +21,6 @@ export type System = {
   readPrivilege(): Privilege;
 
   readThreads(): readonly ThreadState[];
-  chownTree(request: ChownRequest): ChownOutcome;
 
   /** Begins a transition, and changes nothing yet. */
   open(options: SessionOptions): Session;
@@ -54,7 +53,7 @@ export type ChownRequest = {
 
 export type ChownOutcome = { readonly changed: number; readonly skipped: readonly string[] };
 
-export type Feature = "filesystem IDs" | "capabilities";
+export type Feature = "filesystem IDs" | "capabilities" | "chownTree";
 
 /** `held` is privilege that isn't in effect, but can be taken up. `disarmed` is a uid 0 marked by the test helpers. */
 export type Privilege = "effective" | "held" | "disarmed" | "none";

@@ -4,7 +4,7 @@ import { lookupUser } from "../accounts/lookup.js";
 import type { Resolved } from "../model/accounts.js";
 import { type CredentialError, invalid, quote } from "../model/errors.js";
 import { withUser } from "../operations/scopes/scopes.js";
-import { system } from "../system/index.js";
+import { walkAndChown } from "../system/chown.js";
 import { support } from "../system/test-support.js";
 import { checkReadable } from "./access.js";
 import { files, workingDirectory } from "./files.js";
@@ -43,7 +43,7 @@ function checkFolder(folder: string, testUid: number, isNamed: boolean): void {
 
 function giveFiles(folder: string, identity: Resolved): void {
   let [failures, first, isFolderLeft] = [0, "", false];
-  const { changed, skipped } = system().chownTree({
+  const { changed, skipped } = walkAndChown({
     path: ".",
     owner: identity,
     // Other users' files are a service's or a colleague's, and the test user's own keep their group.

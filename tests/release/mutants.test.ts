@@ -65,7 +65,12 @@ const MUTANTS = [
   [`${CHOWN}/resolve`, " && isPlacedByRoot(folder)", "", "chown"],
   [`${CHOWN}/files`, "O_PATH | O_NOFOLLOW", "O_PATH", "chown"],
   [`${READ}/namespace`, "&& !known()[part]", "&& false", "namespaces"],
-  [`${READ}/thread-list`, "return tid === newest.tid && hasInode(newest, inode);", "return true;", "files"],
+  [
+    `${READ}/thread-list`,
+    "return entry?.tid === newest.tid && hasInode(newest, entry.inode);",
+    "return true;",
+    "files",
+  ],
   [`${READ}/known-threads`, "start, inode, pin };", "start, inode, pin, key: String(tid) };", "numbers"],
   [`${READ}/known-threads`, " || isAlive(folder, old)", "", "cache"],
   [`${READ}/known-threads`, "start < tick ?", "true ?", "cache"],

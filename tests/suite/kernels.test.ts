@@ -16,7 +16,7 @@ const KERNELS = {
     ],
   ],
   "Linux 4.4": [["NoNewPrivs"], []],
-  "current gVisor": [
+  "gVisor of August 2026": [
     ["NoNewPrivs", "SigBlk", "SigPnd"],
     [
       ["setfsuid", 38],

@@ -27,7 +27,6 @@ export const freebsd: System = {
     return real === 0 || saved === 0 ? "held" : "none";
   },
   readThreads: () => lacks("threads"),
-  chownTree: () => lacks("chownTree"),
   open: openSession,
   watchNewThreads: () => lacks("filesystem IDs"),
   environment: () => ({

@@ -83,7 +83,7 @@ export function findObstacle({ call, before }: FreeBsdStep, end: State): Obstacl
   return { errno: EPERM, advice: `The process already runs as uid ${before.uid.effective}. ${cure}` };
 }
 
-const CURES: Record<Feature | "threads" | "chownTree", string> = {
+const CURES: Record<Feature | "threads", string> = {
   "filesystem IDs": "filesystem IDs. Use withUser, or dropUidTemp and restoreUid.",
   capabilities:
     "capabilities: privilege is uid 0. Do what needs root first, then use dropPrivileges or withUser for another user.",

@@ -5,7 +5,6 @@ import { libcAccounts } from "../libc/lookups.js";
 import type { System } from "../system.js";
 import { NGROUPS_MAX } from "./abi/constants.js";
 import { libc, trySyscall } from "./abi/syscalls.js";
-import { chownTree } from "./chown/index.js";
 import { openEnvironment } from "./environ.js";
 import { readCapabilities, readGroups, readIds, readState } from "./read/caller.js";
 import { readPrivilege } from "./read/privilege.js";
@@ -25,7 +24,6 @@ export const linux: System = {
   readState,
   readPrivilege,
   readThreads,
-  chownTree,
   open: openSession,
   watchNewThreads,
   environment: openEnvironment,

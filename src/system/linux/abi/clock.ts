@@ -10,11 +10,12 @@ const TICK_MS = 10;
 const MAX_STEP_MS = 50;
 // A `struct timespec`.
 const time = new BigInt64Array(2);
+const SECONDS = 0;
+const NANOSECONDS = 1;
 
 function readClock(clock: number): number {
   syscall("clock_gettime", clock, time);
-  const [seconds, nanoseconds] = time;
-  return Number(seconds) * 1000 + Number(nanoseconds) / 1e6;
+  return Number(time[SECONDS]) * 1000 + Number(time[NANOSECONDS]) / 1e6;
 }
 
 export const monotonicMs = (): number => readClock(CLOCK_MONOTONIC);

@@ -1,4 +1,4 @@
-// Finds out what the kernel offers. gVisor and older kernels lack some of Linux's features.
+// Finds out what the kernel offers. gVisor and older kernels may lack some of Linux's features.
 // A seccomp filter can pass for a missing feature. So an answer here may refuse a call, but never stands for a read-back.
 import { type CredentialError, unsupported } from "../../../model/errors.js";
 import { UNKNOWN_ID } from "../../../model/state.js";

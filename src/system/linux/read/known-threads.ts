@@ -61,7 +61,8 @@ export function recognize(folder: number, tid: number, inode: number): Task | un
     return old;
   }
   if (old) forget(old);
-  const [tick, start] = [ticksSinceBoot(), readStart(folder, `${tid}/stat`)];
+  const tick = ticksSinceBoot();
+  const start = readStart(folder, `${tid}/stat`);
   const pin =
     start === undefined || start < tick ? undefined : libc().openat(folder, cString(`${tid}`), O_CLOEXEC);
   if (pin === -1 && !isGone(pin)) throw refusal("openat", errno());
@@ -79,16 +80,17 @@ export function hasInode(task: Task, inode: number): boolean {
 }
 
 /** Forgets the threads that have ended. Being left out of a listing doesn't show that. */
-export function forgetEnded(listed: ReadonlyMap<number, unknown>): void {
-  for (const thread of known.values()) if (!listed.has(thread.tid) && hasEnded(thread.tid)) forget(thread);
+export function forgetEnded(listed: ReadonlySet<Task>): void {
+  if (known.size === listed.size) return;
+  for (const thread of known.values()) if (!listed.has(thread) && hasEnded(thread.tid)) forget(thread);
 }
 
 /** Closes the young threads' folders, and returns whether there were any. */
 export function releasePins(folder: number): boolean {
-  const hadAny = pinned.size > 0;
+  if (pinned.size === 0) return false;
   for (const thread of pinned) {
     if (orUndefined(() => thread.start < ticksSinceBoot() && isAlive(folder, thread))) unpin(thread);
     else forget(thread);
   }
-  return hadAny;
+  return true;
 }

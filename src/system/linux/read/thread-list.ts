@@ -22,6 +22,7 @@ import { nameOf, noProc, parseStatus, type Thread } from "./status.js";
 
 export type { Task };
 
+type Entry = { readonly tid: number; readonly inode: number };
 type Look<T> = (thread: Thread, task: Task) => T;
 
 /** How long a thread may take to answer, or to end. */
@@ -95,26 +96,31 @@ export class Tasks {
   #isUnchanged(count: number): boolean {
     const newest = lastWhole[0];
     if (!newest || lastWhole.length !== count) return false;
-    const [tid, inode = 0] = this.#readBatch(count - 1)[0] ?? [];
-    return tid === newest.tid && hasInode(newest, inode);
+    const entry = this.#readBatch(count - 1)[0];
+    return entry?.tid === newest.tid && hasInode(newest, entry.inode);
   }
 
   #listAnew(): Task[] {
-    // By number, because the kernel can list a thread twice.
-    const inodes = new Map<number, number>();
+    let entries: Entry[] = [];
     for (let batch = this.#readBatch(0); batch.length > 0; batch = this.#readBatch())
-      for (const [tid, inode] of batch) inodes.set(tid, inode);
-    forgetEnded(inodes);
-    return [...inodes].flatMap(([tid, inode]) => recognize(this.fd, tid, inode) ?? []).reverse();
+      entries = entries.concat(batch);
+    // A set, because the kernel can list a thread twice.
+    const tasks = new Set<Task>();
+    for (const { tid, inode } of entries) {
+      const task = recognize(this.fd, tid, inode);
+      if (task) tasks.add(task);
+    }
+    forgetEnded(tasks);
+    return Array.from(tasks).reverse();
   }
 
   /** From the thread at `index` on, or else from where the last batch ended. */
-  #readBatch(index?: number): [tid: number, inode: number][] {
+  #readBatch(index?: number): Entry[] {
     if (index !== undefined) syscall("lseek", this.fd, index + DOT_ENTRIES);
     reader ??= new DirectoryReader();
     checked("getdents64", reader.readBatch(this.fd));
-    const batch: [number, number][] = [];
-    while (reader.next()) batch.push([Number(reader.name), reader.inodeLow]);
+    const batch: Entry[] = [];
+    while (reader.next()) batch.push({ tid: Number(reader.name), inode: reader.inodeLow });
     return batch;
   }
 
@@ -150,7 +156,8 @@ export class Tasks {
   // The threads were listed before the count, and each has to be there still after it has been read. For the last whole
   // list, one check at the end shows that. In a new list each is checked at once, so that it may end soon afterwards.
   #readIfWhole<T>(listed: readonly Task[], look: Look<T>): T[] | undefined {
-    const [count, isOld] = [this.count(), listed === lastWhole];
+    const count = this.count();
+    const isOld = listed === lastWhole;
     if (listed.length < count) return undefined;
     const tasks: Task[] = [];
     const seen: T[] = [];
