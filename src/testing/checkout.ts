@@ -72,7 +72,7 @@ function giveCheckout(ordinary: Ordinary, identity: Resolved): void {
 
 // Given away, the files would belong to a subordinate ID, and their owner on the host couldn't take them back.
 function keepCheckout(): Ordinary {
-  const ordinary = files().stat(".")?.uid ? chooseOrdinary() : runningAs(chooseUser(false), false);
+  const ordinary = files().stat(".")?.uid ? chooseOrdinary("run") : runningAs(chooseUser("run"), false);
   const user = ordinary.identity?.label ?? "uid 0 without capabilities";
   sayOnce(
     "UID",
@@ -85,7 +85,7 @@ function keepCheckout(): Ordinary {
 /** Chooses who the tests run as, and gives them the working directory if BUN_PRIVILEGES_CHOWN asks for that. */
 export function prepareCheckout(): Ordinary {
   const setting = readSetting();
-  const ordinary = chooseOrdinary(undefined, setting !== "0");
+  const ordinary = chooseOrdinary(setting === "0" ? "run" : "give");
   const { identity } = ordinary;
   if (setting === "0" || !identity || recall("CHOWNED") !== undefined) return ordinary;
   if (setting === "1" && support().isOnHostUsersVolume()) return keepCheckout();

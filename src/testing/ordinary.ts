@@ -19,6 +19,9 @@ export type Ordinary = {
   target(start: State, isNested: boolean): State;
 };
 
+/** What the user is for: one wrapped test, a whole run, or a run that first gives it root's files. */
+type Purpose = "test" | "run" | "give";
+
 const S_IXGRP = 0o010;
 const S_IXOTH = 0o001;
 
@@ -55,12 +58,14 @@ function findClosed(folder: string, gids: readonly number[]): Ownership | undefi
 }
 
 /** The list in docs/testing.md, from its second item on. Undefined keeps the IDs. */
-export function chooseUser(mayGive: boolean): Resolved | undefined {
+export function chooseUser(purpose: Purpose): Resolved | undefined {
   const [folder, state] = [workingDirectory(), system().readState()];
   // If files are to be given, root tries even without the capabilities, so that the error names them.
-  if (!support().shouldSwitchUser(state) && !(mayGive && holdsId(state.uid, 0))) return undefined;
+  if (!support().shouldSwitchUser(state) && !(purpose === "give" && holdsId(state.uid, 0))) return undefined;
   const owner = ownerOf(files().stat("."));
-  if (owner || !mayGive) return owner ?? ownerOf(findClosed(folder, [state.gid.effective, ...state.groups]));
+  // A wrapped test has been loaded already, so it needs no way through the folders above.
+  if (owner || purpose === "test") return owner;
+  if (purpose === "run") return ownerOf(findClosed(folder, [state.gid.effective, ...state.groups]));
   const resident = findHomes(folder).find(({ uid, home }) => uid && home === folder);
   const nobody = resolve(lookupUser("nobody") ? "nobody" : "65534:65534", {});
   return (
@@ -79,12 +84,11 @@ function named(user: User | Identity): Resolved | undefined {
   return uid.effective === 0 && identity.gid === gid.effective ? undefined : identity;
 }
 
-/** `mayGive` is whether the user is to be given root's files. */
 export function chooseOrdinary(
+  purpose: Purpose,
   user: User | Identity | undefined = process.env["BUN_PRIVILEGES_USER"],
-  mayGive = false,
 ): Ordinary {
-  return user === undefined ? runningAs(chooseUser(mayGive), false) : runningAs(named(user), true);
+  return user === undefined ? runningAs(chooseUser(purpose), false) : runningAs(named(user), true);
 }
 
 export function runningAs(identity: Resolved | undefined, isNamed: boolean): Ordinary {

@@ -38,7 +38,7 @@ export function unprivileged<F extends Body>(body: F, options: UnprivilegedOptio
         setUp: () => () => {},
       };
     }
-    const chosen = chooseOrdinary(options.user);
+    const chosen = chooseOrdinary("test", options.user);
     const { action, identity, target } = chosen;
     support().openPipes();
     const setUp = (): (() => void) => {

@@ -36,7 +36,8 @@ for (const [name, start, fault, code] of [
     const strace = ["strace", "-o", join(logs, "trace"), "-e", "trace=open,openat,chroot,unshare"];
     expect(await run([...start(), ...strace], body, [folder(), fault])).toBe(code);
     const [, after] = readFileSync(join(logs, "trace"), "utf8").split(/^(?:chroot|unshare)\(.*\n/m);
-    const opened = after.match(/(?<=^open[^"]*")[^"]*/gm);
-    expect(opened.filter((path) => !/^\d+\/status$/.test(path))).toEqual([]);
+    // Each is opened in the descriptor of /proc/self/task, or of a folder in it.
+    const isThreads = (call) => /^openat\(\d+, "(\d+|\d+\/status|(\d+\/)?stat)"/.test(call);
+    expect(after.match(/^open.*/gm).filter((call) => !isThreads(call))).toEqual([]);
   });
 }

@@ -96,3 +96,14 @@ rootTest("a folder that holds an account's own home is still refused", async () 
   const { run } = await lay({ script: "chown 3000 sub", home: "/sub", env: GIVE });
   expect(notices(await run())).toEqual([expect.stringContaining('home of "bun"')]);
 });
+
+rootTest(
+  "without the preload, a wrapped test in a closed home stays uid 0, who can write the checkout",
+  async () => {
+    const source = `import { unprivileged } from "bun-privileges/test";
+    test("a", unprivileged(() => require("node:fs").writeFileSync("file", "")));`;
+    const made = project("parity", { preload: false, files: { "own.test.ts": source } });
+    await exec(["sh", "-ec", CLOSED_HOME], made);
+    expect(await bunTest(starts.root, made, ["own"])).toMatchObject({ status: 0, pass: 1 });
+  },
+);

@@ -3,17 +3,15 @@ import { expect } from "bun:test";
 import { bare, rootTest, run } from "../support/harness.ts";
 import * as starts from "../support/starts.ts";
 
-/** Has a child stop this process soon, for longer than a thread may be silent. */
-const PAUSE = `Bun.spawn(["sh", "-c", 'sleep 0.15; kill -STOP $PPID; sleep 2.5; kill -CONT $PPID'])`;
-
 rootTest("a restore outlasts a pause while it waits for a slow thread", async () => {
-  const body = `(library, witness) => {
+  const { before, after, status } = await run(starts.root, async (library, witness) => {
     const [native, before] = [witness.native(), witness.states()];
-    library.withUser("5:5", () => native.slow() && ${PAUSE} && Bun.sleepSync(20));
-    return [before, witness.states()];
-  }`;
-  const [before, after] = await run(starts.root, body);
-  expect(after).toEqual(before);
+    // The pause is longer than a thread may be silent, and falls in the four seconds that this one takes.
+    const pause = Bun.spawn(["sh", "-ec", "sleep 0.5; kill -STOP $PPID; sleep 2.5; kill -CONT $PPID"]);
+    library.withUser("5:5", () => native.slow() && Bun.sleepSync(20));
+    return { before, after: witness.states(), status: await pause.exited };
+  });
+  expect([after, status]).toEqual([before, 0]);
 });
 
 // These stop the process at a chosen step: `when` is asked at each path that the library opens.

@@ -63,7 +63,7 @@ export const meansGone = (number: number | undefined): boolean => number === ENO
 
 /** What the name leads to now. Undefined if it is gone. */
 export function lookUp(folder: OpenFile, name: string): Stat | undefined {
-  const stat = statAt(folder.fd, toCName(name), AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT);
+  const stat = statAt(folder.fd, toCName(name), AT_SYMLINK_NOFOLLOW);
   if (stat || meansGone(errno())) return stat;
   throw refusal("newfstatat", errno());
 }

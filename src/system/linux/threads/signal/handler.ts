@@ -1,7 +1,7 @@
 // Compiles the signal handler in every-thread.c, and binds it to libc.
 
 import type { Pointer } from "bun:ffi";
-import { unsupported } from "../../../../model/errors.js";
+import { succeeds, unsupported } from "../../../../model/errors.js";
 import { ffi } from "../../../libc/ffi.js";
 import { checked, cString, errno } from "../../../libc/library.js";
 import { ENOSYS, LIBC_SIGNAL, MFD_CLOEXEC, numberOf, O_CLOEXEC } from "../../abi/constants.js";
@@ -49,7 +49,7 @@ function compile(): Handler {
       define[`SYS_${name}`] = `${numberOf(name)}`;
     const flags = ["-nostdlib", "-nostdinc"];
     const { drive } = ffi.cc({ source: `/proc/self/fd/${fd}`, flags, define, symbols: SYMBOLS }).symbols;
-    shareHeaders();
+    succeeds(shareHeaders);
     const address = (name: keyof ReturnType<typeof libc>): Pointer => Reflect.get(libc()[name], "ptr");
     drive(
       STEPS.STEP_BIND,
