@@ -10,7 +10,7 @@
 // instant of that count there was no other thread, so every later one inherits its credentials from these.
 
 import { CredentialError, quote, refusal } from "../../../model/errors.js";
-import { checked, cString, ENOENT, ESRCH, errno } from "../../libc/library.js";
+import { checked, cString, ENOENT, errno } from "../../libc/library.js";
 import { stopwatch } from "../abi/clock.js";
 import { AT_FDCWD, O_CLOEXEC } from "../abi/constants.js";
 import { DirectoryReader } from "../abi/dirent.js";
@@ -88,9 +88,8 @@ export class Tasks {
 
   /** Whether the thread hasn't ended. */
   isStill(task: Task): boolean {
-    const stat = statAt(this.fd, `${task.tid}`);
-    if (!stat && errno() !== ENOENT && errno() !== ESRCH) throw refusal("newfstatat", errno());
-    return stat !== undefined && recognize(this.fd, task.tid, stat.inodeLow) === task;
+    // Without an inode, the start time decides.
+    return recognize(this.fd, task.tid, statAt(this.fd, `${task.tid}`)?.inodeLow ?? Number.NaN) === task;
   }
 
   #isUnchanged(count: number): boolean {
