@@ -14,7 +14,7 @@ const others = readdirSync(stage()).filter((name) => name !== "node_modules" && 
 // The host's kernel may have no autofs.
 function automountCase() {
   const example = (name) => [name, read(`docs/examples/container/${name}`)];
-  const cwd = folder(Object.fromEntries(["main.ts", "server.ts"].map(example)));
+  const cwd = folder(Object.fromEntries(["drop.ts", "server.ts"].map(example)));
   const body = `async (library, witness) => {
     const points = ["/top", "/way", "/tree/inside", "/srv/data"];
     for (const point of points) witness.fs.mkdirSync(point, { recursive: true });
@@ -22,7 +22,8 @@ function automountCase() {
     while (!witness.fs.existsSync("ready")) await Bun.sleep(100);
     const results = ["/top", "/way/file", "/tree"].map((path) => library.chownTree(path, "5:6"));
     const mounted = witness.fs.readFileSync("/proc/mounts", "utf8").match(/(?<=^none )\\S+(?= tmpfs)/gm);
-    await import("${cwd}/main.ts");
+    await import("${cwd}/drop.ts");
+    Bun.serve({ ...(await import("${cwd}/server.ts")).default, hostname: "127.0.0.1" });
     const owners = ["/top/file", "/way/file", "/srv/data/file"].map((path) => witness.fs.statSync(path).uid);
     return [results, mounted, owners, await (await fetch("http://127.0.0.1:3000")).text()];
   }`;
