@@ -59,12 +59,14 @@ function findClosed(folder: string, gids: readonly number[]): Ownership | undefi
 
 /** The list in docs/testing.md, from its second item on. Undefined keeps the IDs. */
 export function chooseUser(purpose: Purpose): Resolved | undefined {
-  const [folder, state] = [workingDirectory(), system().readState()];
+  const top = files().stat(".");
+  // A wrapped test has been loaded already, so it needs no way through the folders above.
+  if (purpose === "test" && !top?.uid) return undefined;
+  const state = system().readState();
   // If files are to be given, root tries even without the capabilities, so that the error names them.
   if (!support().shouldSwitchUser(state) && !(purpose === "give" && holdsId(state.uid, 0))) return undefined;
-  const owner = ownerOf(files().stat("."));
-  // A wrapped test has been loaded already, so it needs no way through the folders above.
-  if (owner || purpose === "test") return owner;
+  if (top?.uid) return ownerOf(top);
+  const folder = workingDirectory();
   if (purpose === "run") return ownerOf(findClosed(folder, [state.gid.effective, ...state.groups]));
   const resident = findHomes(folder).find(({ uid, home }) => uid && home === folder);
   const nobody = resolve(lookupUser("nobody") ? "nobody" : "65534:65534", {});

@@ -12,7 +12,7 @@
 // - A new thread inherits its credentials. So once all in a whole list have made the calls (read/thread-list.ts), no
 //   thread without them can appear.
 // - The signal carries no command, only the index of a slot. The handler acts only if that slot is its own thread's,
-//   in the round on offer, and not yet done. So a forged or late signal can do nothing that wasn't due anyway.
+//   in the round on offer, and not yet claimed. So a forged or late signal can do nothing that wasn't due anyway.
 // - A handler claims its slot only while the round is on offer. The driver reuses the round's memory only once it has
 //   withdrawn the offer, and every thread that claimed a slot has finished or ended.
 //
