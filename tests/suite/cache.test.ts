@@ -4,9 +4,8 @@ import { bare, rootTest, run } from "../support/harness.ts";
 import { stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
-const OWN_PROC = ["unshare", "-pf", "--kill-child", "--mount-proc"];
 const evicting = (ms) => [
-  ...OWN_PROC,
+  ...starts.ownProcesses,
   "sh",
   "-c",
   `bun ${stage("support/evict.ts")} ${ms} > /dev/null 2>&1 & sleep 0.2; "$@"; exit`,
@@ -26,22 +25,20 @@ for (const [age, ms] of [
         const inode = () => witness.fs.statSync(`/proc/self/task/${tid}`).ino;
         const first = inode();
         Bun.sleepSync(ms);
-        library.withFilesystemUser("5:5", () =>
-          witness.syscall("mount", 0, new TextEncoder().encode("/proc\0"), 0, 32, 0),
-        );
-        witness.syscall("mount", 0, new TextEncoder().encode("/proc\0"), 0, 32, 0);
+        library.withFilesystemUser("5:5", () => witness.dropProcCache());
+        witness.dropProcCache();
         return `${witness.threads().find((thread) => thread.tid === tid).state.uid[3]} ${inode() !== first}`;
       });
       return [[...new Set(seen)], witness.descriptors() - descriptors];
     };
-    expect(await run([...OWN_PROC, ...starts.root], body, ms)).toEqual([["1234 true"], 0]);
+    expect(await run([...starts.ownProcesses, ...starts.root], body, ms)).toEqual([["1234 true"], 0]);
   });
 }
 
 rootTest(
   "a thread that takes a number within the tick in which the last one started is still new",
   async () => {
-    const { tries, states } = await run([...OWN_PROC, ...starts.root], (library, witness) => {
+    const { tries, states } = await run([...starts.ownProcesses, ...starts.root], (library, witness) => {
       const native = witness.native();
       const startOf = (tid) =>
         witness.fs.readFileSync(`/proc/self/task/${tid}/stat`, "utf8").split(") ")[1].split(" ")[19];

@@ -8,7 +8,6 @@ import * as starts from "../support/starts.ts";
 
 const CHOWN = { BUN_PRIVILEGES_CHOWN: "1" };
 const shell = async (script, made) => (await exec(["sh", "-ec", script], made)).stdout.trim();
-const asVolume = ({ cwd }) => starts.inside("-m", `mount --bind ${cwd} ${cwd}; cd ${cwd}`);
 
 rootTest(
   "BUN_PRIVILEGES_CHOWN prefers the named user, then the owner, and cures root's node_modules",
@@ -73,7 +72,7 @@ for (const flags of [[], ["--isolate"], ["--parallel=2"]]) {
     `a rootless container's volume keeps its owner, and one line gives the cures ${flags}`,
     async () => {
       const made = project("parity", { owner: "1000:1000" });
-      const run = (env) => bunTest([...asVolume(made), ...starts.rootlessPodman()], made, flags, env);
+      const run = (env) => bunTest([...starts.asVolume(made), ...starts.rootlessPodman()], made, flags, env);
       for (const env of [CHOWN, { ...CHOWN, BUN_PRIVILEGES_USER: "7:7" }]) {
         const result = await run(env);
         expect(notices(result)).toEqual([
@@ -96,7 +95,7 @@ for (const flags of [[], ["--isolate"], ["--parallel=2"]]) {
   rootTest(`a rootful job's volume is given, and one line counts it, once ${flags}`, async () => {
     const made = project("parity");
     const count = await shell("mkdir many; (cd many; seq 5000 | xargs touch); find . | wc -l", made);
-    const run = async () => notices(await bunTest(asVolume(made), made, flags, CHOWN));
+    const run = async () => notices(await bunTest(starts.asVolume(made), made, flags, CHOWN));
     expect(await run()).toEqual([
       `bun-privileges: gave ${count} files in "${made.cwd}" to nobody (uid 65534).`,
     ]);

@@ -28,8 +28,6 @@ async function lay({ script = "", home = "/../missing", env = {}, start = () => 
   };
 }
 
-const asVolume = ({ cwd }) => starts.inside("-m", `mount --bind ${cwd} ${cwd}; cd ${cwd}`);
-
 // Each gives the layout, the uid, the line that is printed, and whether writes fail.
 for (const [name, layout, uid, line, isReadOnly] of [
   ["COPY --chown", { script: CONTENTS("3000:3000"), env: GIVE }, 3000, GAVE],
@@ -50,7 +48,7 @@ for (const [name, layout, uid, line, isReadOnly] of [
   ["root's project that is an account's home", { home: "", env: GIVE }, 3000, GAVE],
   [
     "a user's volume on another account's home",
-    { script: "chown -R 4321:77 .", home: "", env: GIVE, start: asVolume },
+    { script: "chown -R 4321:77 .", home: "", env: GIVE, start: starts.asVolume },
     4321,
   ],
   [
@@ -58,7 +56,7 @@ for (const [name, layout, uid, line, isReadOnly] of [
     {
       script: "chown -R 100000:100000 .",
       env: GIVE,
-      start: (made) => [...asVolume(made), ...starts.podman()],
+      start: (made) => [...starts.asVolume(made), ...starts.podman()],
     },
     65534,
     GAVE,

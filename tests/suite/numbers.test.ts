@@ -3,12 +3,10 @@ import { expect } from "bun:test";
 import { all, bare, rootTest, run } from "../support/harness.ts";
 import * as starts from "../support/starts.ts";
 
-const OWN_NUMBERS = ["unshare", "-pf", "--kill-child", "--mount-proc"];
-
 // One of the engine's own threads may take the number first, and then the case is tried again.
 async function withReuse(body, argument, start = starts.root) {
   for (let tries = 0; tries < 10; tries++) {
-    const seen = await run([...OWN_NUMBERS, ...start], body, argument);
+    const seen = await run([...starts.ownProcesses, ...start], body, argument);
     if (seen.wasReused) return seen;
   }
   throw new Error("No thread got the old number.");
@@ -107,15 +105,12 @@ rootTest(
   "when the kernel drops its cache, withFilesystemUser leaves an old foreign thread alone",
   async () => {
     const { before, after, inodes } = await run(
-      [...OWN_NUMBERS, ...starts.root],
+      [...starts.ownProcesses, ...starts.root],
       async (library, witness) => {
         await witness.startForeignThread();
         const inode = () => witness.fs.statSync(`/proc/self/task/${witness.threads().at(-1).tid}`).ino;
         const [before, first] = [witness.states(), inode()];
-        // Remounting empties the cache of this /proc alone.
-        library.withFilesystemUser("5:5", () =>
-          witness.syscall("mount", 0, new TextEncoder().encode("/proc\0"), 0, 32, 0),
-        );
+        library.withFilesystemUser("5:5", () => witness.dropProcCache());
         return { before, after: witness.states(), inodes: new Set([first, inode()]).size };
       },
     );

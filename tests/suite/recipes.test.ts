@@ -104,14 +104,7 @@ for (const [at, yaml] of [...samples("docs/servers.md", "yaml"), example("compos
     // The signal is sent from outside, as a runtime's is. The PID namespace ends a server that outlives it.
     const script = `"$@" > log & until grep -q up log; do sleep 0.05; done; kill $!
       for try in $(seq 40); do grep -qs "^Uid:.2000" /proc/*/status || exit 0; sleep 0.05; done; exit 1`;
-    const start = [
-      "unshare",
-      "-pf",
-      "--kill-child",
-      "--mount-proc",
-      ...starts.accounts(),
-      ...starts.network(),
-    ];
+    const start = [...starts.ownProcesses, ...starts.accounts(), ...starts.network()];
     const stops = async (names) => {
       await Bun.write(join(cwd, "log"), "");
       const command = [...start, "sh", "-c", script, "sh", ...starts.only(...names), "bun", "run", "start"];

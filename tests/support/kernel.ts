@@ -67,6 +67,11 @@ export function syscall(name, ...args) {
   return libc.syscall(number(name), ...words);
 }
 
+const MS_REMOUNT = 32;
+
+/** Drops the cache of a private /proc. Remounting empties the cache of that mount alone. */
+export const dropProcCache = () => syscall("mount", 0, new TextEncoder().encode("/proc\0"), 0, MS_REMOUNT, 0);
+
 /** What /proc doesn't show. */
 export function flags() {
   const signal = new Int32Array(1);

@@ -21,7 +21,7 @@ export function askOnce(start, main, code, port, options) {
   const client = join(folder({ "ask.ts": ask }), "ask.ts");
   // The PID namespace ends the server, and a cluster's workers with it.
   const script = `"$@" & bun ${client}; echo $(grep -E "^(Uid|CapPrm)" /proc/$!/status)`;
-  const alone = ["unshare", "-pf", "--kill-child", "--mount-proc", ...starts.network()];
+  const alone = [...starts.ownProcesses, ...starts.network()];
   return exec([...alone, "sh", "-c", script, "sh", ...start, "bun", ...main], options);
 }
 

@@ -47,6 +47,12 @@ export const inside = (namespaces, script) => [
   "sh",
 ];
 
+/** Thread numbers and a /proc of its own. Whatever the command starts ends with it. */
+export const ownProcesses = ["unshare", "-pf", "--kill-child", "--mount-proc"];
+
+/** Makes a project's folder a mount of its own, as a volume is. */
+export const asVolume = ({ cwd }) => inside("-m", `mount --bind ${cwd} ${cwd}; cd ${cwd}`);
+
 /** A network of its own, so that port 80 is free, privileged and out of everyone else's reach. */
 export const network = () => inside("-n", `${stage("bun")} ${stage("support/loopback.ts")}`);
 

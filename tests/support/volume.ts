@@ -3,7 +3,7 @@ import * as starts from "./starts.ts";
 
 /** Runs `script` in /srv, which holds data/file. Whatever it starts ends with the namespace. */
 export const onVolume = (script) => [
-  ...["unshare", "-pf", "--kill-child", "--mount-proc"],
+  ...starts.ownProcesses,
   ...starts.inside(
     "-m",
     `mount -t tmpfs -o mode=755 none /home; mount -t tmpfs -o mode=755 none /srv
