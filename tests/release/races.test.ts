@@ -30,20 +30,21 @@ const RACES = {
     `${LINK} fs.writeFileSync("tree/a/u", ""); fs.renameSync("tree/a/u", "tree/a/t"); pause(); fs.unlinkSync("tree/a/t");`,
   ],
   "move, then unlink": ["", `${LINK} fs.renameSync("tree/a/t", "tree/b/t"); fs.unlinkSync("tree/b/t");`],
+  // To count twice, a link has to stay ahead of the walk four times in a row. Blind moves rarely manage that.
   "moving folders": [
     "ln secret tree/a/d/t",
-    'fs.renameSync("tree/a/d", "tree/b/d"); pause(); fs.renameSync("tree/b/d", "tree/a/d");',
+    `listed("tree/a/d"); fs.renameSync("tree/a/d", "tree/b/d");
+    listed("tree/b/d"); pause(); fs.renameSync("tree/b/d", "tree/a/d");`,
   ],
   exchange: [
     "ln secret tree/a/t; touch tree/b/t",
-    'syscall("renameat2", AT_FDCWD, name("tree/a/t"), AT_FDCWD, name("tree/b/t"), RENAME_EXCHANGE);',
+    `listed("tree/a"); exchange("tree/a/t", "tree/b/t");
+    listed("tree/b"); pause(); exchange("tree/a/t", "tree/b/t");`,
   ],
 };
 
-const racer = (move) => `import fs from "node:fs"; import { syscall } from "${stage("support/kernel.ts")}";
-  const [AT_FDCWD, RENAME_EXCHANGE, name] = [-100, 2, (path) => new TextEncoder().encode(path + "\\0")];
-  let turn = 0;
-  const pause = () => { for (const end = performance.now() + (turn++ % 7) / 10; performance.now() < end; ); };
+const racer = (move) => `import fs from "node:fs";
+  import { exchange, listed, pause } from "${stage("support/racer.ts")}";
   for (fs.writeFileSync("/srv/racing", \`\${process.pid}\`); ; pause()) { ${move} }`;
 
 async function walk(_, { fs }, [entry, seconds]) {

@@ -32,6 +32,8 @@ const NUMBERS = {
   futex: [202, 98],
   getdents64: [217, 61],
   gettid: [186, 178],
+  inotify_add_watch: [254, 27],
+  inotify_init1: [294, 26],
   io_uring_setup: [425, 425],
   memfd_create: [319, 279],
   mount: [165, 40],
