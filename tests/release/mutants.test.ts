@@ -9,11 +9,12 @@ const [MECHANISM, READ, THREADS] = ["transition/transition", "system/linux/read"
 const CHOWN = "system/linux/chown";
 
 const MUTANTS = [
-  // File in src, text to replace, its replacement, and the tests that should notice.
+  // File in src, text to replace, its replacement, and the file of tests that should notice.
+  // Last, part of their name, where they come late in a slow file.
   [MECHANISM, "session.verify(end);", "", "faults"],
   [MECHANISM, "session.verify(start);", "", "options"],
   [MECHANISM, "session.verifyJail();", "", "options"],
-  [MECHANISM, "if (request.isPermanent)", "if (false)", "faults"],
+  [MECHANISM, "if (request.isPermanent)", "if (false)", "faults", "old uid back"],
   [MECHANISM, " && !session.isIrreversible()", "", "options"],
   [MECHANISM, " && !hasLostId", "", "namespaces"],
   [MECHANISM, "session.plan(end, start, { regain, isUndo: true })", "[]", "refusals"],
@@ -22,15 +23,15 @@ const MUTANTS = [
   ["transition/refusals", "if (unsettable) throw", "if (false) throw", "namespaces"],
   ["transition/guards", "if (Bun.isMainThread) return;", "return;", "refusals"],
   ["operations/drop/fatal", "exitIfUncaught(error);", ";", "servers"],
-  ["operations/proc-uid", "isPermanent: true", "isPermanent: false", "faults"],
+  ["operations/proc-uid", "isPermanent: true", "isPermanent: false", "faults", "old uid back"],
   ["model/state", 'of ["uid", "gid"] as const) {\n    if', 'of ["uid"]) {\n    if', "faults"],
   ["model/state", 'of ["uid", "gid"] as const) {\n    if', 'of ["gid"]) {\n    if', "faults"],
   ["model/state", " && a.saved === b.saved", "", "faults"],
   ["model/state", "a.real === b.real && ", "", "faults"],
-  ["model/state", " && a.effective === b.effective", "", "faults"],
-  ["model/state", " && a.fs === b.fs", "", "faults"],
+  ["model/state", " && a.effective === b.effective", "", "faults", "effective gid alone"],
+  ["model/state", " && a.fs === b.fs", "", "faults", "setFsGid"],
   ["model/state", "!sameList(actual.groups, wanted.groups)", "false", "faults"],
-  ["model/state", '["permitted", ', "[", "faults"],
+  ["model/state", '["permitted", ', "[", "faults", "permitted set alone"],
   ["model/state", '"effective", "inheritable"', '"inheritable"', "faults"],
   ["model/state", '"inheritable", "ambient"', '"ambient"', "faults"],
   ["model/state", '"ambient", "bounding"', '"bounding"', "faults"],
@@ -45,7 +46,7 @@ const MUTANTS = [
   ["system/freebsd/session", "difference(readState(), state) ?? ", "", "../release/freebsd"],
   ["system/freebsd/session", " ?? differenceByBun(state)", "", "../release/freebsd"],
   ["system/freebsd/session", 'jail.identify(".") !== jail.identity', "false", "../release/freebsd"],
-  [`${THREADS}/check`, '["root", "cwd"]', '["root"]', "faults"],
+  [`${THREADS}/check`, '["root", "cwd"]', '["root"]', "faults", "chdir does nothing"],
   [`${THREADS}/check`, '["root", "cwd"]', '["cwd"]', "options"],
   [
     `${THREADS}/check`,
@@ -77,16 +78,16 @@ const MUTANTS = [
   [`${READ}/thread-list`, "!isOld && !this.isStill(task)", "false", "numbers"],
   [`${READ}/thread-list`, "(isOld && !this.#isUnchanged(count))", "false", "numbers"],
   ["system/linux/abi/clock", "MAX_STEP_MS = 50", "MAX_STEP_MS = Infinity", "waits"],
-  [`${READ}/thread-list`, "count < 1", "false", "faults"],
+  [`${READ}/thread-list`, "count < 1", "false", "faults", "count the threads"],
   [`${READ}/thread-list`, "seen.length !== count", "false", "numbers"],
-  [`${THREADS}/foreign`, "waited >= PASSING_MS && ", "", "foreign"],
-  [`${THREADS}/foreign`, " && isSettled(thread)", "", "foreign"],
-  [`${THREADS}/foreign`, "bits !== 0n && ", "", "foreign"],
-  [`${THREADS}/foreign`, '.startsWith("S")', '[0] !== "R"', "foreign"],
+  [`${THREADS}/foreign`, "waited >= PASSING_MS && ", "", "foreign", "ThenHearing"],
+  [`${THREADS}/foreign`, " && isSettled(thread)", "", "foreign", "ThenHearing"],
+  [`${THREADS}/foreign`, "bits !== 0n && ", "", "foreign", "signals' numbers"],
+  [`${THREADS}/foreign`, '.startsWith("S")', '[0] !== "R"', "foreign", "ThenHearing"],
   [`${THREADS}/other-threads`, "this.#mustSucceed.includes(task)", "false", "namespaces"],
-  [`${THREADS}/hidden`, "answer !== wanted", "false", "faults"],
-  [`${THREADS}/hidden`, "own !== wanted", "false", "faults"],
-  [`${THREADS}/hidden`, 'this.#atStake.has("securebits")', "false", "faults"],
+  [`${THREADS}/hidden`, "answer !== wanted", "false", "faults", "withoutPrivileges"],
+  [`${THREADS}/hidden`, "own !== wanted", "false", "faults", "securebits that change"],
+  [`${THREADS}/hidden`, 'this.#atStake.has("securebits")', "false", "faults", "withoutPrivileges"],
   [`${THREADS}/whole-process`, "this.#expect(start);", "", "refusals"],
   [`${THREADS}/whole-process`, " && shareCapabilities(this.#tasks.list())", "", "refusals"],
   [`${THREADS}/whole-process`, "if (!this.#isSafeForLibc) this.#checkSameAnswer(call);", "", "faults"],
@@ -110,15 +111,15 @@ const MUTANTS = [
     "answers.size > 0",
     "threads",
   ],
-  [`${THREADS}/calling-thread`, "kind && readFsId(kind) !== raw[1]", "false", "faults"],
+  [`${THREADS}/calling-thread`, "kind && readFsId(kind) !== raw[1]", "false", "faults", "are refusals"],
   [`${THREADS}/calling-thread`, "if (!problem) return;", "return;", "faults"],
   [`${THREADS}/flags`, "read() !== value", "false", "faults"],
   [`${THREADS}/flags`, "signal[0] === -1", "false", "faults"],
-  [`${THREADS}/new-threads`, "checkThreads(tasks,", "void (tasks,", "faults"],
+  [`${THREADS}/new-threads`, "checkThreads(tasks,", "void (tasks,", "faults", "can't be restored"],
   [`${THREADS}/new-threads`, "restoreNewThreads(tasks, old);", "", "files"],
 ];
 
-for (const [file, text, replacement, tests] of MUTANTS) {
+for (const [file, text, replacement, tests, name] of MUTANTS) {
   rootTest(
     `${file}: ${text} -> ${replacement}`,
     async () => {
@@ -137,11 +138,14 @@ for (const [file, text, replacement, tests] of MUTANTS) {
       ).toBe("");
       // Its stage goes inside this one, since --bail skips the clean-up.
       const env = { STAGE_PARENT: cwd };
-      const { status, output } = await exec(["bun", "test", "--bail", `./tests/suite/${tests}.test.ts`], {
-        cwd,
-        env,
-        timeout: 200_000,
-      });
+      const command = [
+        "bun",
+        "test",
+        "--bail",
+        `./tests/suite/${tests}.test.ts`,
+        ...(name ? ["-t", name] : []),
+      ];
+      const { status, output } = await exec(command, { cwd, env, timeout: 200_000 });
       expect([status, output.includes("(fail)")]).toEqual([1, true]);
     },
     240_000,
