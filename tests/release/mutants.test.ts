@@ -10,7 +10,7 @@ const CHOWN = "system/linux/chown";
 
 const MUTANTS = [
   // File in src, text to replace, its replacement, and the file of tests that should notice.
-  // Last, part of their name, where they come late in a slow file.
+  // A fifth item picks tests by name, so that the rest of a slow file needn't run first.
   [MECHANISM, "session.verify(end);", "", "faults"],
   [MECHANISM, "session.verify(start);", "", "options"],
   [MECHANISM, "session.verifyJail();", "", "options"],

@@ -126,7 +126,7 @@ rootTest("the root directory is refused by any name, as is a missing path", asyn
   // The scratch folder is the root here.
   const body = (library, witness) => {
     witness.attempt(() => library.chownTree("missing", "5:6"));
-    if (witness.syscall("chroot", new TextEncoder().encode(".\0")) !== 0) throw new Error("no chroot");
+    if (witness.syscall("chroot", witness.cString(".")) !== 0) throw new Error("no chroot");
     return ["/", "//", ".", "/tree/..", "link", "missing", "tree/file/"].map(
       (path) => witness.attempt(() => library.chownTree(path, "5:6")).code,
     );

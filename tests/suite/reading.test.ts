@@ -95,7 +95,7 @@ rootTest("inspectThreads shows a thread that differs, under a name that tries to
   const { tid, threads } = await run(starts.root, async (library, witness) => {
     const tid = await (await witness.worker())((_, witness) => {
       witness.syscall("setfsuid", 77);
-      witness.syscall("prctl", 15, new TextEncoder().encode("é\nUid:\t0\t0\t0\t0\0"));
+      witness.syscall("prctl", 15, witness.cString("é\nUid:\t0\t0\t0\t0"));
       return witness.syscall("gettid");
     });
     return { tid, threads: library.inspectThreads() };

@@ -69,10 +69,13 @@ export function syscall(name, ...args) {
   return libc.syscall(number(name), ...words);
 }
 
+export const cString = (text) => new TextEncoder().encode(`${text}\0`);
+
+export const AT_FDCWD = -100;
 const MS_REMOUNT = 32;
 
 /** Drops the cache of a private /proc. Remounting empties the cache of that mount alone. */
-export const dropProcCache = () => syscall("mount", 0, new TextEncoder().encode("/proc\0"), 0, MS_REMOUNT, 0);
+export const dropProcCache = () => syscall("mount", 0, cString("/proc"), 0, MS_REMOUNT, 0);
 
 /** What /proc doesn't show. */
 export function flags() {

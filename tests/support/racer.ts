@@ -1,12 +1,10 @@
 // What a hostile process needs to time its moves against chownTree.
 import { readSync } from "node:fs";
-import { syscall } from "./kernel.ts";
+import { AT_FDCWD, cString, syscall } from "./kernel.ts";
 
-const [AT_FDCWD, RENAME_EXCHANGE, IN_CLOSE_NOWRITE] = [-100, 2, 0x10];
+const [RENAME_EXCHANGE, IN_CLOSE_NOWRITE] = [2, 0x10];
 /** The size of a struct inotify_event without its name. */
 const EVENT_BYTES = 16;
-
-const cString = (path) => new TextEncoder().encode(`${path}\0`);
 
 let turn = 0;
 
