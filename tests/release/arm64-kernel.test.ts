@@ -3,7 +3,7 @@ import { expect } from "bun:test";
 import { readdirSync } from "node:fs";
 import { coreCases, scriptCase } from "../support/core.ts";
 import { exec, rootTest } from "../support/harness.ts";
-import { read } from "../support/samples.ts";
+import { DROP_FIRST, read } from "../support/samples.ts";
 import { folder, stage } from "../support/stage.ts";
 
 const { PLATFORMS } = process.env;
@@ -22,10 +22,12 @@ function automountCase() {
     while (!witness.fs.existsSync("ready")) await Bun.sleep(100);
     const results = ["/top", "/way/file", "/tree"].map((path) => library.chownTree(path, "5:6"));
     const mounted = witness.fs.readFileSync("/proc/mounts", "utf8").match(/(?<=^none )\\S+(?= tmpfs)/gm);
-    await import("${cwd}/drop.ts");
-    Bun.serve({ ...(await import("${cwd}/server.ts")).default, hostname: "127.0.0.1" });
+    Bun.spawn(${JSON.stringify([...DROP_FIRST, "bun", "server.ts"])}, { cwd: "${cwd}", stdio: ["ignore", "ignore", "inherit"] });
+    let answer;
+    for (let tries = 0; !answer && tries < 600; tries++, await Bun.sleep(100))
+      answer = await fetch("http://127.0.0.1:3000").then((response) => response.text(), () => {});
     const owners = ["/top/file", "/way/file", "/srv/data/file"].map((path) => witness.fs.statSync(path).uid);
-    return [results, mounted, owners, await (await fetch("http://127.0.0.1:3000")).text()];
+    return [results, mounted, owners, answer];
   }`;
   return scriptCase("an automount point is mounted and changed, unless it is inside the tree", body, [
     [{ changed: 2 }, { changed: 1 }, { changed: 1, skipped: ["/tree/inside"] }],

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { consumer, expectMainJob, NPM_INSTALL, shell } from "../support/consumer.ts";
 import { exec, rootTest } from "../support/harness.ts";
 import { askOnce, onLaptop, PLATFORMS } from "../support/laptop.ts";
-import { samples } from "../support/samples.ts";
+import { DROP_FIRST, samples } from "../support/samples.ts";
 import { apart, pack, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
@@ -103,15 +103,17 @@ const FRAMEWORKS = {
 };
 
 for (const [name, code] of Object.entries(FRAMEWORKS)) {
-  test(`${name} runs behind the preloaded drop, on a laptop too`, async (cwd) => {
-    await Bun.write(join(cwd, "drop.ts"), samples("docs/servers.md")[0]);
-    const preload = ["--preload", "./drop.ts"];
+  test(`${name} runs behind the preload, on a laptop too, and behind drop.ts`, async (cwd) => {
+    await Bun.write(join(cwd, "preload.ts"), samples("docs/servers.md", "ts", "In a preload")[0]);
+    const preload = ["--preload", "./preload.ts"];
     for (const platform of PLATFORMS)
       expect((await onLaptop(platform, cwd, code, preload)).output).toMatch(/^hello\nUid: 1000 /m);
     const options = { cwd, env: { PORT: "80" } };
     const ask = async (...main) => (await askOnce(starts.accounts(), main, code, 80, options)).output;
     const dropped = (mask) => `hello\nUid: 2000 2000 2000 2000 CapPrm: ${mask.padStart(16, "0")}\n`;
     expect(await ask(...preload, "sample.ts")).toEndWith(dropped("400"));
+    await Bun.write(join(cwd, "drop.ts"), samples("docs/servers.md")[0]);
+    expect(await ask(...DROP_FIRST.slice(1), "bun", "sample.ts")).toEndWith(dropped("400"));
     if (!code.includes(LISTEN)) return;
     // These bind at once, so they can also listen first.
     await Bun.write(join(cwd, "sample.ts"), `${code} require("bun-privileges").dropPrivileges("app");`);

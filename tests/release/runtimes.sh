@@ -26,7 +26,8 @@ prepare() {
   cp "$checkout"/tests/fixtures/ordinary/* "$app/suite"
   sample docs/servers.md ts 1 > "$app/drop.ts"
   echo 'process.on("SIGTERM", () => process.exit(7)); Bun.serve({ fetch() {} }); console.log("up as", process.getuid())' > "$app/waiting.ts"
-  echo '{ "scripts": { "start": "bun --preload ./drop.ts waiting.ts" } }' > "$app/package.json"
+  sample docs/servers.md dockerfile 1 | sed -n 's|^ENTRYPOINT ||; T; s|/app/|/srv/app/|p' > "$app/entrypoint"
+  echo '{ "scripts": { "start": "bun waiting.ts" } }' > "$app/package.json"
   sample docs/testing.md toml 1 > "$app/suite/bunfig.toml"
   sample docs/servers.md ini 1 > "$app/app.service"
   sample docs/servers.md yaml 1 | sed -nE 's/.*cap_add: \[(.*)\]/\1/p' | tr -d ' ' > "$app/cap_add"
@@ -66,8 +67,10 @@ containers() {
 
   report "podman: the server, with the recipe's capabilities" "$dropped" \
     "$(rootful --cap-drop ALL --cap-add "$(cat /srv/app/cap_add)" --rootfs /box bun server.ts)"
-  report "podman: with them, bun run start passes SIGTERM on" 'up as [1-9].*status 7' \
-    "$(rootful --cap-drop ALL --cap-add "$(cat /srv/app/cap_add)" -e PORT=80 --rootfs /box sh -c 'timeout --foreground --preserve-status -k 2 2 bun run start; echo status $?')"
+  report "podman: with them, a root parent passes SIGTERM on through drop.ts" 'up as [1-9].*status 7' \
+    "$(rootful --cap-drop ALL --cap-add "$(cat /srv/app/cap_add)" -e PORT=80 --rootfs /box sh -c 'timeout --foreground --preserve-status -k 2 2 bun drop.ts bun run start; echo status $?')"
+  report "podman: the recipe's ENTRYPOINT, without NET_BIND_SERVICE" '^uid=[0-9]+.app. .*CapPrm:.0{16}$' \
+    "$(rootful --cap-drop ALL --cap-add SETUID,SETGID --entrypoint "$(cat /srv/app/entrypoint)" --rootfs /box sh -c 'id; grep CapPrm /proc/self/status')"
   report "podman: without SETGID, the error names it" 'add --cap-add SETGID' "$(rootful --cap-drop SETGID --rootfs /box bun server.ts)"
   report "podman: the preload in root's checkout" "$passed" "$(rootful -w /srv/app/suite --rootfs /box bun test)"
   chown -R 1234:1234 /box/srv/app/suite
@@ -116,7 +119,12 @@ SH
   podman stop example_app_1 > /dev/null
   echo "status: $(podman inspect --format '{{.State.ExitCode}}' example_app_1)"
   podman logs example_app_1 2>&1
+  local image
+  image=$(podman inspect --format '{{.Image}}' example_app_1)
   podman rm example_app_1 > /dev/null
+  once() { podman run --rm --network none -v ./data:/srv/data -e "PUID=$1" "$image" touch "/srv/data/$2" > /dev/null 2>&1; }
+  once 1234 migrated && echo "command: $(stat -c %u data/migrated)"
+  once " " blank || [ -e data/blank ] || echo "blank: refused"
 )
 
 compose() {
@@ -125,6 +133,8 @@ compose() {
   report "compose: the example is built, and answers" 'answer: hello from 1234:99' "$said"
   report "compose: all but the immutable file is given" 'owners: (1234:99 ){4}0:0.*0 skipped, 1 failed.*immutable' "$said"
   report "compose: HOME is writable" 'home: writable' "$said"
+  report "compose: another command runs as the user" 'command: 1234' "$said"
+  report "compose: a blank PUID stops the start" 'blank: refused' "$said"
   report "compose: SIGTERM stops it cleanly under tini" 'init: [^ ]*init.status: 0' "$said"
 }
 

@@ -2,7 +2,7 @@
 // Each volume is made on a tmpfs in a mount namespace of its own, and `find` is the witness.
 import { expect } from "bun:test";
 import { exec, rootTest, run } from "../support/harness.ts";
-import { read } from "../support/samples.ts";
+import { DROP_FIRST, read } from "../support/samples.ts";
 import { folder, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 import { OVERLAY, onVolume } from "../support/volume.ts";
@@ -102,7 +102,7 @@ function serve(start, uid) {
   const example = (name) => [name, read(`docs/examples/container/${name}`)];
   const cwd = folder(Object.fromEntries(["drop.ts", "server.ts"].map(example)));
   const ask = `for (;; await Bun.sleep(20)) try { console.log(await (await fetch("http://127.0.0.1:3000")).text()); break; } catch {}`;
-  const script = `bun --preload ./drop.ts server.ts > /dev/null & bun -e '${ask}'; kill $!; wait $!`;
+  const script = `${DROP_FIRST.join(" ")} bun server.ts > /dev/null & bun -e '${ask}'; kill $!; wait $!`;
   return exec([...starts.network(), ...start, "sh", "-ec", script], { cwd, env: { PUID: `${uid}` } });
 }
 

@@ -72,6 +72,26 @@ rootTest("the remedies for what stops working after a drop do work", async () =>
   expect(seen).toEqual(["/home/app", "ok"]);
 });
 
+rootTest("after a chroot local time is UTC, unless TZ is set or a date was formatted before", async () => {
+  // Bun goes by the name that /etc/localtime leads to.
+  const etc = starts.inside(
+    "-m",
+    "mount -t tmpfs none /etc; ln -s /usr/share/zoneinfo/Asia/Tokyo /etc/localtime",
+  );
+  const hour = (isFormatted, env) =>
+    run(
+      etc,
+      (library, _, [chroot, isFormatted]) => {
+        if (isFormatted) new Date().toString();
+        library.dropPrivileges("5:5", { chroot });
+        return new Date(0).getHours();
+      },
+      [folder(), isFormatted],
+      { env },
+    );
+  expect(await Promise.all([hour(false), hour(true), hour(false, { TZ: "Asia/Tokyo" })])).toEqual([0, 9, 9]);
+});
+
 rootTest(
   "under noNewPrivs a program's file capabilities grant nothing, but an inherited one does",
   async () => {

@@ -1,7 +1,7 @@
 // The docs' server samples where there is nothing to drop.
 import { expect } from "bun:test";
 import { exec, rootTest, spawn, watch } from "../support/harness.ts";
-import { listens, onLaptop, PLATFORMS } from "../support/laptop.ts";
+import { launches, listens, onLaptop, PLATFORMS } from "../support/laptop.ts";
 import { read, samples } from "../support/samples.ts";
 import { folder } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
@@ -13,7 +13,8 @@ for (const page of ["README.md", "docs/servers.md", "docs/errors.md"]) {
     for (const platform of PLATFORMS) {
       rootTest(`sample ${at + 1} of ${page} runs for an ordinary user on ${platform}`, async () => {
         expect(code).toContain("isPrivileged()");
-        const stdout = listens(code) ? expect.stringMatching(/^hello.*\nUid: 1000 /m) : "";
+        const printed = launches(code) ? "1000\n" : "";
+        const stdout = listens(code) ? expect.stringMatching(/^hello.*\nUid: 1000 /m) : printed;
         expect(await onLaptop(platform, folder(), code)).toMatchObject({ stdout, stderr: "", status: 0 });
       });
     }

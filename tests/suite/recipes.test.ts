@@ -4,10 +4,11 @@ import { appendFileSync, chmodSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { all, anyTest, bare, exec, rootTest } from "../support/harness.ts";
 import { parse } from "../support/proc.ts";
-import { issueCertificate, read, samples, withKeys } from "../support/samples.ts";
-import { APP, answers, serving } from "../support/serving.ts";
+import { DROP_FIRST, issueCertificate, read, samples, withKeys } from "../support/samples.ts";
+import { APP, answers, HEIR, serving } from "../support/serving.ts";
 import { folder } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
+import { onVolume } from "../support/volume.ts";
 
 const recipe = (heading) => samples("docs/servers.md", "ts", heading)[0];
 
@@ -31,25 +32,24 @@ const capabilitiesIn = (yaml) => Bun.YAML.parse(yaml).services.app.cap_add.map((
 const WRITE_HOME = 'require("node:fs").writeFileSync(process.env.HOME + "/file", "");';
 
 /** Runs the container's entry in `cwd`, with a server that reports who it is. */
-async function enter(start, env, build = "true", command = "bun --preload ./drop.ts server.ts") {
+async function enter(start, env, build = "true", drop = DROP_FIRST) {
   const files = { "srv/data/db": "", "home/.keep": "" };
   const server = `${REPORT} if (process.getuid() > 7) ${WRITE_HOME}`;
   const cwd = folder({ ...files, "drop.ts": example("drop.ts"), "server.ts": server });
   const mounts = starts.inside("-m", `${build} > /dev/null; mount --bind srv /srv; mount --bind home /home`);
-  const { stdout, stderr, status } = await exec([...mounts, ...start, ...command.split(" ")], { cwd, env });
+  const { stdout, stderr, status } = await exec([...mounts, ...start, ...drop, "bun", "server.ts"], {
+    cwd,
+    env,
+  });
   expect({ stderr, status }).toEqual({ stderr: "", status: 0 });
   return { states: JSON.parse(stdout), owner: statSync(join(cwd, "srv/data/db")).uid };
 }
 
 for (const [env, start, expected] of [
-  [{ PUID: "1234", PGID: "99" }, ["setpriv", "--groups=0,998"], bare(1234, 99, [99, 998])],
+  [{ PUID: "1234", PGID: "99" }, ["setpriv", "--groups=0,998"], { ...bare(1234, 99, [99, 998]), ...HEIR }],
   [{}, starts.only("chown", "dac_override", "setuid", "setgid"), bare(1000)],
-  [{ PUID: "" }, starts.root, bare(1000)],
-  [
-    { PORT: "80" },
-    starts.only(...capabilitiesIn(example("compose.yaml"))),
-    { ...bare(1000), eff: "400", prm: "400" },
-  ],
+  [{ PUID: "" }, starts.root, { ...bare(1000), ...HEIR }],
+  [{}, starts.only(...capabilitiesIn(example("compose.yaml"))), { ...bare(1000), ...HEIR }],
   [{ PUID: "0" }, starts.root, { uid: all(0) }],
   [{ PUID: "1234" }, starts.user(7), { uid: all(7) }],
   [
@@ -64,40 +64,44 @@ for (const [env, start, expected] of [
   });
 }
 
-for (const [flags, command] of [
-  ["--target=bun", "bun built.js"],
-  ["--compile", "./built.js"],
+for (const [flags, drop] of [
+  ["--target=bun", DROP_FIRST.with(-1, "built.js")],
+  ["--compile", ["./built.js"]],
 ]) {
   rootTest(`the container entry works after bun build ${flags}`, async () => {
-    const build = `sed -i '1i import "./drop.ts";' server.ts; bun build server.ts ${flags} --outfile=built.js > /dev/null; rm *.ts`;
-    expect(await enter(starts.root, {}, build, command)).toMatchObject({ states: [bare(1000)], owner: 1000 });
+    const build = `bun build drop.ts ${flags} --outfile=built.js > /dev/null; rm drop.ts`;
+    expect(await enter(starts.root, {}, build, drop)).toMatchObject({
+      states: [{ ...bare(1000), ...HEIR }],
+      owner: 1000,
+    });
   });
 }
 
-anyTest(
-  "the page quotes the container example as it is, and the example names this version's tarball",
-  () => {
-    expect(recipe("PUID, PGID and a volume")).toBe(example("drop.ts"));
-    const { name, version } = JSON.parse(read("package.json"));
-    expect(JSON.parse(example("package.json")).dependencies).toEqual({
-      [name]: `file:${name}-${version}.tgz`,
-    });
-  },
-);
-
-rootTest("a PUID that is no user is reported as that", async () => {
-  const start = starts.inside("-m", "mount -t tmpfs none /home; mount -t tmpfs none /srv");
-  const cwd = folder({ "drop.ts": example("drop.ts") });
-  expect(await exec([...start, "bun", "drop.ts"], { cwd, env: { PUID: "abc" } })).toMatchObject({
-    status: 1,
-    stderr: expect.stringContaining('No user is named "abc"'),
-  });
+anyTest("the container example names this version's tarball", () => {
+  const { name, version } = JSON.parse(read("package.json"));
+  expect(JSON.parse(example("package.json")).dependencies).toEqual({ [name]: `file:${name}-${version}.tgz` });
 });
 
+for (const [PUID, expected] of [
+  ["1234", { status: 0, output: "1234 /home/app\n" }],
+  ["0", { status: 0, output: "0 root root /root\n" }],
+  ...[" ", "0x0", "0.0", "-0"].map((text) => [
+    text,
+    { status: 1, stdout: "", stderr: expect.stringContaining(`"${text}"`) },
+  ]),
+]) {
+  rootTest(`PUID="${PUID}" ${expected.status ? "stops the start" : "decides USER and HOME"}`, async () => {
+    const start = [...starts.accounts(), ...onVolume("true")];
+    const show = ["sh", "-c", "echo $(id -u) $USER $LOGNAME $HOME"];
+    const cwd = folder({ "drop.ts": example("drop.ts") });
+    expect(await exec([...start, ...DROP_FIRST, ...show], { cwd, env: { PUID } })).toMatchObject(expected);
+  });
+}
+
 for (const [at, yaml] of [...samples("docs/servers.md", "yaml"), example("compose.yaml")].entries()) {
-  rootTest(`with list ${at + 1} of capabilities, bun run start passes SIGTERM on`, async () => {
+  rootTest(`with list ${at + 1} of capabilities, a root parent passes SIGTERM on`, async () => {
     const cwd = folder({
-      "package.json": '{ "scripts": { "start": "bun --preload ./drop.ts server.ts" } }',
+      "package.json": JSON.stringify({ scripts: { start: `${DROP_FIRST.join(" ")} bun server.ts` } }),
       "drop.ts": recipe("Drop first"),
       "server.ts": `${example("server.ts")} setTimeout(() => console.log("up"));`,
     });

@@ -12,6 +12,15 @@ export function samples(page, language = "ts", heading = "") {
   return [...text.matchAll(new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, "gms"))].map(([, code]) => code);
 }
 
+/** What goes in front of a command, in the recipe that drops first. */
+export const DROP_FIRST = ["bun", "--no-env-file", "--config=/dev/null", "drop.ts"];
+
+/** The ENTRYPOINT and CMD of the Dockerfile that a file holds. */
+export const entrypointIn = (path) =>
+  read(path)
+    .match(/(?<=^(ENTRYPOINT|CMD) ).*/gm)
+    .map((list) => JSON.parse(list));
+
 /** Writes key.pem and cert.pem, which everyone can read. */
 export function issueCertificate(cwd, name) {
   const script = `openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=${name} \

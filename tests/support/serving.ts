@@ -6,6 +6,8 @@ import { states } from "./proc.ts";
 import * as starts from "./starts.ts";
 
 export const APP = bare(2000, 2000, [2000, 2001, 2002]);
+/** With CAP_NET_BIND_SERVICE, for its children too. */
+export const HEIR = { eff: "400", prm: "400", inh: "400", amb: "400", nnp: true };
 
 /** Waits until `check` stops throwing. */
 export async function eventually(check) {

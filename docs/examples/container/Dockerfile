@@ -4,4 +4,5 @@ RUN mkdir -p /home/app /srv/data
 WORKDIR /app
 COPY . .
 RUN HOME=/root bun install --production
-CMD ["bun", "--preload", "./drop.ts", "server.ts"]
+ENTRYPOINT ["bun", "--no-env-file", "--config=/dev/null", "/app/drop.ts"]
+CMD ["bun", "server.ts"]
