@@ -10,6 +10,7 @@ write() { mkdir -p "$(dirname "$1")" && cat > "$1"; }
 offline() { unshare -mnpf --kill-child --mount-proc sh -ec 'bun "$0"; exec "$@"' "$checkout/tests/support/loopback.ts" "$@"; }
 
 # Each of these builds in the working directory. In `started` it lists its start commands, each after the folder to run it in.
+# In `cache` it may name a folder that the server has to write to.
 next() {
   bun add next@16.5.2 react@19.3.1 react-dom@19.3.1
   write next.config.js <<< 'export default { output: "standalone" };'
@@ -25,6 +26,7 @@ nuxt() {
   write nuxt.config.js <<< 'export default { compatibilityDate: "2026-01-01" };'
   write app/app.vue <<< '<script setup>const uid = globalThis.process?.getuid();</script><template><p>hello from {{ uid }}</p></template>'
   offline bun run nuxt build
+  echo node_modules/.cache > cache
   printf '%s\n' '. env NITRO_PORT=80 bun run '{,'--bun '}'nuxt start' > started
 }
 
@@ -129,8 +131,10 @@ for name in next nuxt reactrouter nitro sveltekit astro nestjs hono; do
     ("$name") > build.log 2>&1 &
     wait $! || { echo "FAIL  $name doesn't build" && tail -n 20 build.log && failed=1 && continue; }
   fi
+  cp ../drop/drop.ts ../drop/own.ts
+  [ ! -f cache ] || sed -i "s|^import { current|import { chownTree, current|; s|^  dropPrivileges|  chownTree(\"$(cat cache)\", \"app\");\n&|" ../drop/own.ts
   while read -r -u 3 output command; do
-    bun build ../drop/drop.ts --target=bun --outfile="$output/drop.js" > /dev/null
+    bun build ../drop/own.ts --target=bun --outfile="$output/drop.js" > /dev/null
     start() { (cd "$output" && offline bash "$checkout/tests/release/frameworks.sh" --start "$work/$1" $command 2> "$work/$name/$1.log") || true; }
     good=$(for _ in $(seq $STARTS); do start with-app; done | grep -cx 'hello from 2000 2000,2000,2000,2000 2000,2000,2000,2000 400' || true)
     missing=$(start without-app)

@@ -48,4 +48,4 @@ if (isPrivileged() && process.getuid?.() === 0 && resolveIdentity(user).uid !== 
 for (const signal of ["SIGPIPE", "SIGXFSZ"]) process.on(signal, () => {});
 const path = Bun.which(command);
 if (path) process.execve?.(path, [command, ...args], process.env);
-stop(`Found no "${command}" that this user can run. Check PATH, and the folders' modes.`, 127);
+stop(`Found no "${command}" that this user can reach and run. A package's command needs "bun run".`, 127);
