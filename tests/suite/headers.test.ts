@@ -34,6 +34,8 @@ rootTest("cc finds its headers under the preload", async () => {
 
 for (const [name, script] of Object.entries({
   "a link": "ln -s closed bun-cc-0",
+  "a file": "rmdir closed; install -m 700 /dev/null bun-cc-0; ln -s bun-cc-0 closed",
+  "a FIFO": "rmdir closed; mkfifo -m 700 bun-cc-0; ln -s bun-cc-0 closed",
   "a folder with other files": "touch closed/key; mv closed bun-cc-0; ln -s bun-cc-0 closed",
   "another user's folder": "chown 7 closed; mv closed bun-cc-0; ln -s bun-cc-0 closed",
 })) {

@@ -3,7 +3,7 @@
 // The first call in a process writes Bun's C headers to a folder of mode 0700, and all later calls read them there.
 
 import { cString, readString } from "../../../libc/library.js";
-import { AT_FDCWD, O_CLOEXEC, O_NOFOLLOW, O_NONBLOCK } from "../../abi/constants.js";
+import { AT_FDCWD, O_CLOEXEC, O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK } from "../../abi/constants.js";
 import { DirectoryReader } from "../../abi/dirent.js";
 import { fstat, S_IFDIR, S_IROTH, S_IWGRP, S_IWOTH, typeOf } from "../../abi/stat.js";
 import { libc, trySyscall } from "../../abi/syscalls.js";
@@ -14,8 +14,8 @@ const BUNS_NAMES = /^node$|\.h$/;
 
 // It lies in a shared folder, so no link is followed, and a folder that holds anything else stays closed.
 // The headers themselves are closed only under a strict umask.
-function openToAll(folder: number, name: string, owner: number): boolean {
-  const fd = libc().openat(folder, cString(name), O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC);
+function openToAll(folder: number, name: string, owner: number, flags = 0): boolean {
+  const fd = libc().openat(folder, cString(name), O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC | flags);
   if (fd === -1) return false;
   try {
     const stat = fstat(fd);
@@ -35,5 +35,6 @@ function openToAll(folder: number, name: string, owner: number): boolean {
 export function shareHeaders(): void {
   const temporary = TEMPORARY_VARIABLES.map((name) => readString(libc().getenv(cString(name)))).find(Boolean);
   const uid = trySyscall("getuid") >>> 0;
-  openToAll(AT_FDCWD, `${temporary ?? "/tmp"}/bun-cc-${uid}`, uid);
+  // Only a folder will do: a user can move a file of root's to this name.
+  openToAll(AT_FDCWD, `${temporary ?? "/tmp"}/bun-cc-${uid}`, uid, O_DIRECTORY);
 }
