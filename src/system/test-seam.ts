@@ -12,7 +12,7 @@ export type Files = {
   canAccess(path: string, mode: number): boolean;
   realPath(path: string): string | undefined;
   read(path: string): string;
-  append(path: string, text: string): void;
+  append(path: string, text: string): boolean;
   setMode(path: string, mode: number): void;
   makeFolder(path: string): boolean;
   makeTemporaryFolder(prefix: string): string | undefined;

@@ -1,5 +1,5 @@
 // Lets the tests' git use a repository of root's around the working directory, as in a monorepo.
-// It sets no GIT_ variable, because suites and their libraries strip or refuse those.
+// A GIT_ variable is the last resort, because suites and their libraries strip or refuse those.
 
 import { files, foldersAbove, workingDirectory, X_OK } from "./files.js";
 
@@ -21,23 +21,37 @@ export function findDistrusted(uid: number): string[] {
   return [folder, ...foldersAbove(folder)].filter((top) => needsTrust(top, uid));
 }
 
-export function trustByConfig(home: string, repositories: readonly string[]): void {
-  for (const top of repositories)
-    files().append(`${home}/.gitconfig`, `[safe]\ndirectory = ${JSON.stringify(top)}\n`);
+/** Returns whether git will read what this has written. */
+export function trustByConfig(home: string, repositories: readonly string[]): boolean {
+  const text = repositories.map((top) => `[safe]\ndirectory = ${JSON.stringify(top)}\n`).join("");
+  return files().append(`${home}/.gitconfig`, text) && process.env["GIT_CONFIG_GLOBAL"] === undefined;
 }
 
-/** For a home that isn't ours to write in: puts a script named git into `folder`, and returns `path` with that in front. */
-export function trustByScript(folder: string, repositories: readonly string[], path: string): string {
+const inQuotes = (word: string): string => `'${word.replaceAll("'", "'\\''")}'`;
+const setting = (top: string): string => inQuotes(`safe.directory=${top}`);
+
+/** Puts a script named git below `temporary`, and returns `path` with that in front. Undefined if it couldn't run. */
+export function trustByScript(
+  temporary: string,
+  repositories: readonly string[],
+  path: string,
+): string | undefined {
   const git = path
     .split(":")
     .map((place) => `${place}/git`)
     .find((file) => file.startsWith("/") && files().canAccess(file, X_OK));
-  if (!git) return path;
-  const words = [git, ...repositories.flatMap((top) => ["-c", `safe.directory=${top}`])];
-  files().append(
-    `${folder}/git`,
-    `#!/bin/sh\nexec ${words.map((word) => `'${word.replaceAll("'", "'\\''")}'`).join(" ")} "$@"\n`,
-  );
-  files().setMode(`${folder}/git`, 0o700);
-  return `${folder}:${path}`;
+  // A folder of its own, because `temporary` may be the tests' HOME. PATH can't hold a name with a colon.
+  const folder = `${temporary}/.git-script`;
+  if (!git || folder.includes(":") || !files().makeFolder(folder)) return undefined;
+  const script = `${folder}/git`;
+  const options = repositories.map((top) => `-c ${setting(top)}`).join(" ");
+  if (!files().append(script, `#!/bin/sh\nexec ${inQuotes(git)} ${options} "$@"\n`)) return undefined;
+  files().setMode(script, 0o700);
+  // This fails on a noexec mount.
+  return [script, "/bin/sh"].every((file) => files().canAccess(file, X_OK)) ? `${folder}:${path}` : undefined;
+}
+
+/** Returns GIT_CONFIG_PARAMETERS with the repositories added. That is the variable in which git passes its own `-c` on. */
+export function trustByVariable(repositories: readonly string[], old: string): string {
+  return [old, ...repositories.map(setting)].join(" ").trim();
 }

@@ -1,4 +1,4 @@
-// Gives the test user HOME, USER and LOGNAME, and for git perhaps PATH. It leaves alone any of them that the suite has set.
+// Gives the test user HOME, USER and LOGNAME, and what git needs. It leaves alone any of them that the suite has set.
 // libc's copy always has the values that an ordinary run would have started with.
 
 import { lookupUser } from "../accounts/lookup.js";
@@ -7,10 +7,10 @@ import { CredentialError, quote } from "../model/errors.js";
 import { setEnvironment, type Variables } from "../operations/environment.js";
 import { system } from "../system/index.js";
 import { files, W_OK, X_OK } from "./files.js";
-import { findDistrusted, trustByConfig, trustByScript } from "./git.js";
+import { findDistrusted, trustByConfig, trustByScript, trustByVariable } from "./git.js";
 import { recall, remember, sayOnce, temporaryFolder } from "./notes.js";
 
-export const LENT_VARIABLES = ["HOME", "USER", "LOGNAME", "PATH"];
+export const LENT_VARIABLES = ["HOME", "USER", "LOGNAME", "PATH", "GIT_CONFIG_PARAMETERS"];
 
 /** From libc's copy, where an empty value stands for none. */
 export const libcValue = (name: string): string => system().environment().get(name) ?? "";
@@ -27,7 +27,10 @@ function isSetBySuite(name: string): boolean {
 
 /** Sets `variables`, in `process.env` only where they aren't the suite's. What it returns undoes just that. */
 function lend(variables: Variables): () => void {
-  const { set } = system().environment();
+  // Setting a variable that libc's copy lacks would leave an empty one for Workers to see.
+  const set = (name: string, value: string): void => {
+    if (value !== libcValue(name)) system().environment().set(name, value);
+  };
   const undos = LENT_VARIABLES.map((name) => {
     const [isOurs, old, oldInLibc] = [!isSetBySuite(name), process.env[name], libcValue(name)];
     if (isOurs) setEnvironment({ [name]: variables[name] });
@@ -74,10 +77,13 @@ export function enterHome(identity: Resolved | undefined): Home {
   const hasHome = account !== undefined && files().canAccess(account.home, W_OK | X_OK);
   const distrusted = findDistrusted(identity.uid);
   const temporary = makeTemporaryFolder(identity, !hasHome || distrusted.length > 0, !hasHome);
-  let path = startUpValue("PATH");
-  if (temporary && distrusted.length > 0) {
-    if (hasHome || isSetBySuite("HOME")) path = trustByScript(temporary, distrusted, path);
-    else trustByConfig(temporary, distrusted);
+  let [path, parameters] = [startUpValue("PATH"), startUpValue("GIT_CONFIG_PARAMETERS")];
+  if (distrusted.length > 0) {
+    // Both, where they can be had: a suite's own HOME loses the first, and its own PATH the second.
+    const hasConfig = temporary && !hasHome && !isSetBySuite("HOME") && trustByConfig(temporary, distrusted);
+    const withScript = temporary && trustByScript(temporary, distrusted, path);
+    if (withScript) path = withScript;
+    else if (!hasConfig) parameters = trustByVariable(distrusted, parameters);
   }
   return {
     restoreVariables: lend({
@@ -85,6 +91,7 @@ export function enterHome(identity: Resolved | undefined): Home {
       USER: name,
       LOGNAME: name,
       PATH: path || undefined,
+      GIT_CONFIG_PARAMETERS: parameters || undefined,
     }),
     // A locked folder that a test left there stays. That is no reason to fail it, or to delete as root.
     remove: () => temporary && files().removeTree(temporary),

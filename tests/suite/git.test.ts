@@ -4,7 +4,7 @@ import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { exec, rootTest } from "../support/harness.ts";
 import { bunTest, ownerOf, project } from "../support/project.ts";
-import { folder } from "../support/stage.ts";
+import { folder, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
 const SUITE = `import { expect, test } from "bun:test";
@@ -12,14 +12,18 @@ const SUITE = `import { expect, test } from "bun:test";
   const without = (pattern) => Object.fromEntries(Object.entries(process.env).filter(([name]) => !pattern.test(name)));
   const fails = (command, options) => String(Bun.spawnSync(command, options).stderr);
   test("the outer repository", async () => {
-    expect([fails(status), fails(status, { env: without(/^GIT_/) })]).toEqual(["", ""]);
+    expect([fails(status), fails(status, { env: without(process.env.EXPECTED?.includes("PARAMETERS") ? /KEY/ : /^GIT_/) })]).toEqual(["", ""]);
     await Bun.$\`git status\`.quiet();
     require("node:child_process").execFileSync("git", ["status"]);
     const env = { ...process.env, GIT_CONFIG_COUNT: "1", GIT_CONFIG_KEY_0: "own.key", GIT_CONFIG_VALUE_0: "kept" };
     expect(String(Bun.spawnSync(["sh", "-c", "git status > /dev/null && git config own.key"], { env }).stdout)).toBe("kept\\n");
   });
   test("a fixture", () => {
-    expect(Object.keys(process.env).filter((name) => /^(GIT|XDG)_/.test(name))).toEqual([]);
+    const ofChild = String(Bun.spawnSync(["env"]).stdout).match(/^\\w+/gm);
+    for (const names of [Object.keys(process.env), ofChild])
+      expect(names.filter((name) => /^(GIT|XDG)_/.test(name)).sort().join()).toBe(process.env.EXPECTED ?? "");
+    if (process.env.KEPT) expect(String(Bun.spawnSync(["git", "config", "own.early"]).stdout)).toBe("kept\\n");
+    if (process.env.HOME.includes("privileges-home")) require("node:fs").mkdirSync(process.env.HOME + "/git", { recursive: true });
     expect(fails(["git", "init", "-q", "fixture"], { env: without(/KEY|SECRET|TOKEN/) })).toBe("");
   });`;
 
@@ -31,9 +35,9 @@ const LAYOUTS = {
   "a submodule": `git init ..; git init; ${COMMIT}; cd ..; git submodule add ./checkout checkout; git submodule absorbgitdirs`,
 };
 
-async function lay(script, hasHome) {
+async function lay(script, hasHome, suite = SUITE) {
   const made = project("parity", {
-    files: { "own-a.test.ts": SUITE, "own-b.test.ts": SUITE.replace('"fixture"]', '"other"]') },
+    files: { "own-a.test.ts": suite, "own-b.test.ts": suite.replace('"fixture"]', '"other"]') },
   });
   const home = folder();
   expect(await exec(["sh", "-ec", `chown 3000 ${home}; ${script}`], made)).toMatchObject({ status: 0 });
@@ -41,7 +45,8 @@ async function lay(script, hasHome) {
   return {
     made,
     home,
-    run: (flags = []) => bunTest(accounts, made, ["own", ...flags], { BUN_PRIVILEGES_CHOWN: "1" }),
+    run: (flags = [], start = [], env = {}) =>
+      bunTest([...accounts, ...start], made, ["own", ...flags], { BUN_PRIVILEGES_CHOWN: "1", ...env }),
   };
 }
 
@@ -70,3 +75,50 @@ for (const hasHome of [false, true]) {
     expect(await run()).toMatchObject({ fail: 2, output: expect.stringContaining("dubious ownership") });
   });
 }
+
+const tmpfs = (options) => `mount -t tmpfs -o mode=1777,${options} none "$TMPDIR"`;
+const NOEXEC = tmpfs("noexec");
+const FULL = `${tmpfs("size=4k")}; head -c 4096 /dev/zero > "$TMPDIR/filler"`;
+// /tmp is the fallback. The stage may lie in it, and stays writable.
+const readOnly = () =>
+  `${tmpfs("ro")}; mount --bind ${stage()} ${stage()}; mount --rbind /tmp /tmp; mount -o remount,bind,ro /tmp; cd "$PWD"`;
+const BY_VARIABLE = { EXPECTED: "GIT_CONFIG_PARAMETERS" };
+
+for (const [name, hasHome, script, env, flags = []] of [
+  ["a noexec temporary folder", true, NOEXEC, BY_VARIABLE],
+  ["a noexec temporary folder", true, NOEXEC, BY_VARIABLE, ["--isolate"]],
+  ["a noexec temporary folder", true, NOEXEC, BY_VARIABLE, ["--parallel=2"]],
+  ["a noexec temporary folder", false, NOEXEC],
+  ["a full temporary folder", true, FULL, BY_VARIABLE],
+  ["a full temporary folder", false, FULL, BY_VARIABLE],
+  ["a read-only temporary folder", true, readOnly(), BY_VARIABLE],
+  [
+    "a colon in the temporary folder's name",
+    true,
+    'TMPDIR=$TMPDIR/a:b; mkdir -m 1777 "$TMPDIR"',
+    BY_VARIABLE,
+  ],
+  [
+    "noexec and settings of the caller's",
+    true,
+    NOEXEC,
+    { ...BY_VARIABLE, GIT_CONFIG_PARAMETERS: "'own.early=kept'", KEPT: "1" },
+  ],
+  ["GIT_CONFIG_GLOBAL", false, "", { GIT_CONFIG_GLOBAL: "/dev/null", EXPECTED: "GIT_CONFIG_GLOBAL" }],
+  [
+    "noexec and GIT_CONFIG_GLOBAL",
+    false,
+    NOEXEC,
+    { GIT_CONFIG_GLOBAL: "/dev/null", EXPECTED: "GIT_CONFIG_GLOBAL,GIT_CONFIG_PARAMETERS" },
+  ],
+]) {
+  rootTest(`git works with ${name}, and a ${hasHome ? "real" : "temporary"} home ${flags}`, async () => {
+    const { run } = await lay("git init ..", hasHome);
+    expect(await run(flags, starts.inside("-m", script), env)).toMatchObject({ status: 0, pass: 4 });
+  });
+}
+
+rootTest("git works once the suite has replaced a temporary HOME", async () => {
+  const { run } = await lay("git init ..", false, `process.env.HOME = "/nonexistent"; ${SUITE}`);
+  expect(await run()).toMatchObject({ status: 0, pass: 4 });
+});

@@ -77,9 +77,9 @@ export function libcFiles({ file, stat, nameAt, notEmpty }: Details): Files {
     },
     append(path, text) {
       const stream = libc().fopen(cString(path), cString("ae"));
-      if (!stream) return;
-      libc().fputs(cString(text), stream);
-      libc().fclose(stream);
+      if (!stream) return false;
+      const isTaken = libc().fputs(cString(text), stream) >= 0;
+      return libc().fclose(stream) === 0 && isTaken;
     },
   };
 }
