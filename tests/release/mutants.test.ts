@@ -72,7 +72,7 @@ const MUTANTS = [
     "return true;",
     "files",
   ],
-  [`${READ}/known-threads`, "start, inode, pin };", "start, inode, pin, key: String(tid) };", "numbers"],
+  [`${READ}/known-threads`, "old && (old.inode === inode || isAlive(folder, old))", "old", "numbers"],
   [`${READ}/known-threads`, " || isAlive(folder, old)", "", "cache"],
   [`${READ}/known-threads`, "start < tick ?", "true ?", "cache"],
   [`${READ}/thread-list`, "!isOld && !this.isStill(task)", "false", "numbers"],

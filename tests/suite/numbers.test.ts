@@ -39,7 +39,7 @@ rootTest("a thread that takes the number of one that has answered is asked too",
     let tid = 0;
     // This runs as the guest's answer is noted. Only the new thread has the old gid then.
     Map.prototype.set = function (key, value) {
-      if (!tid && value?.syscall === "setfsgid" && parseInt(key, 10) === guest) {
+      if (!tid && value?.syscall === "setfsgid" && value.task.tid === guest) {
         witness.freeNumber(native, guest);
         witness.syscall("setfsgid", 0);
         tid = native.idle();

@@ -1,4 +1,4 @@
-// Gives each thread a key that lasts as long as it does, although its number goes to another thread afterwards.
+// Gives each thread one `Task` object for as long as it lasts, although its number goes to another thread afterwards.
 //
 // A thread is known by its number and its start time. That time counts in ticks of 10 ms, so a thread that is first seen
 // in the tick in which it started could share both with a successor. Its folder in /proc is therefore held open, which
@@ -17,15 +17,14 @@ import { libc, pid, trySyscall } from "../abi/syscalls.js";
 import { isGone, readProcFile } from "./proc.js";
 import { parseStartTime } from "./status.js";
 
-/** A thread. Whatever remembers one remembers its `key`. */
-export type Task = { readonly tid: number; readonly key: string };
+/** A thread. Compare and remember the object, because a later thread can have the same `tid`. */
+export type Task = { readonly tid: number };
 
 /** `pin` is the descriptor of a young thread's folder. */
 type Known = Task & { readonly start: number; inode: number; pin: number | undefined };
 
 const known = new Map<number, Known>();
 const pinned = new Set<Known>();
-let keysGiven = 0;
 
 /** Whether no thread has that number. A call that a filter refuses doesn't show that. */
 export function hasEnded(tid: number): boolean {
@@ -67,7 +66,7 @@ export function recognize(folder: number, tid: number, inode: number): Task | un
     start === undefined || start < tick ? undefined : libc().openat(folder, cString(`${tid}`), O_CLOEXEC);
   if (pin === -1 && !isGone(pin)) throw refusal("openat", errno());
   if (pin === -1 || start === undefined) return undefined;
-  const thread = { tid, key: `${tid}:${++keysGiven}`, start, inode, pin };
+  const thread = { tid, start, inode, pin };
   known.set(tid, thread);
   if (pin !== undefined) pinned.add(thread);
   return thread;

@@ -80,10 +80,15 @@ export class Tasks {
     return this.#isUnchanged(count) ? lastWhole : this.#listAnew();
   }
 
-  /** Newest first. While no thread starts or ends it gives the same array, in the same time for any number of threads. */
+  /** Newest first. While no thread starts or ends, it takes the same time for any number of threads. */
   wholeList(): readonly Task[] {
     if (!this.#isUnchanged(this.count())) this.snapshot(() => {});
     return lastWhole;
+  }
+
+  /** True only if no thread has started or ended since `wholeList` gave this list. False proves nothing. */
+  areStill(whole: readonly Task[]): boolean {
+    return whole === lastWhole && this.#isUnchanged(this.count());
   }
 
   /** Whether the thread hasn't ended. */

@@ -19,7 +19,7 @@ const LOOK_MS = 10;
 const PASSING_MS = 250;
 
 // What the last search found, so that only the first has to wait.
-let known: ReadonlySet<string> = new Set();
+let known: ReadonlySet<Task> = new Set();
 
 function blocked({ status }: Thread): bigint {
   // Without the field, no thread can be shown to be foreign.
@@ -45,8 +45,7 @@ function isSettled(thread: Thread): boolean {
   return field(thread.status, "State").startsWith("S") || nameOf(thread).startsWith("iou-");
 }
 
-/** The foreign threads, by their keys. */
-export type Foreign = { readonly keys: ReadonlySet<string>; includes(thread: Thread, task: Task): boolean };
+export type Foreign = { readonly tasks: ReadonlySet<Task>; includes(thread: Thread, task: Task): boolean };
 
 // A foreign thread runs now and then too, so each is watched until it unblocks the signals, ends or has settled.
 function watch(tasks: Tasks, first: readonly Task[], blocksBoth: (thread: Thread) => boolean): Task[] {
@@ -75,9 +74,9 @@ export function findForeign(tasks: Tasks): Foreign {
   const blocksBoth = (thread: Thread): boolean =>
     bits !== 0n && thread.tid !== tasks.caller && (blocked(thread) & bits) === bits;
   const blocking = tasks.snapshot((thread, task) => (blocksBoth(thread) ? [task] : [])).flat();
-  const old = blocking.filter(({ key }) => known.has(key));
-  const suspects = blocking.filter(({ key }) => !known.has(key));
-  const keys = new Set([...old, ...watch(tasks, suspects, blocksBoth)].map(({ key }) => key));
-  known = keys;
-  return { keys, includes: (thread, { key }) => keys.has(key) && blocksBoth(thread) };
+  const old = blocking.filter((task) => known.has(task));
+  const suspects = blocking.filter((task) => !known.has(task));
+  const found = new Set([...old, ...watch(tasks, suspects, blocksBoth)]);
+  known = found;
+  return { tasks: found, includes: (thread, task) => found.has(task) && blocksBoth(thread) };
 }

@@ -8,10 +8,10 @@ import { PR_CAP_AMBIENT, PR_CAP_AMBIENT_IS_SET, PR_GET_NO_NEW_PRIVS } from "../a
 import { syscall } from "../abi/syscalls.js";
 import { hasFeature } from "../read/features.js";
 import { nameOf, showsField } from "../read/status.js";
-import { type Tasks, withTasks } from "../read/thread-list.js";
+import { type Task, type Tasks, withTasks } from "../read/thread-list.js";
 import { OtherThreads, type Question } from "./other-threads.js";
 
-type Seen = ThreadState & { readonly key: string };
+type Seen = ThreadState & { readonly task: Task };
 
 /** Adds each thread's answer to its state. A thread with no answer has ended since, and is left out. */
 function withAnswers(
@@ -23,10 +23,10 @@ function withAnswers(
   if (!Bun.isMainThread)
     throw unsupported("On this kernel each thread has to be asked, which only the main thread can do.");
   const answers = new Map(
-    new OtherThreads(tasks, []).ask(question).map(({ task, result }) => [task.key, result]),
+    new OtherThreads(tasks, []).ask(question).map(({ task, result }) => [task, result]),
   );
   return threads.flatMap((thread) => {
-    const answer = thread.tid === tasks.caller ? syscall("prctl", ...question) : answers.get(thread.key);
+    const answer = thread.tid === tasks.caller ? syscall("prctl", ...question) : answers.get(thread.task);
     return answer === undefined ? [] : { ...thread, state: add(thread.state, answer) };
   });
 }
@@ -34,7 +34,7 @@ function withAnswers(
 function readAll(tasks: Tasks): ThreadState[] {
   const caller = tasks.readCaller();
   let threads = tasks.snapshot(
-    (thread, { tid, key }): Seen => ({ tid, key, name: nameOf(thread), state: thread.state }),
+    (thread, task): Seen => ({ tid: task.tid, task, name: nameOf(thread), state: thread.state }),
   );
   if (!showsField(caller, "NoNewPrivs"))
     threads = withAnswers(tasks, threads, [PR_GET_NO_NEW_PRIVS], (state, isOn) => ({

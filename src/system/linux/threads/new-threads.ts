@@ -10,8 +10,8 @@ import { onOtherThreads } from "./signal/every-thread.js";
 import { loadHandler } from "./signal/handler.js";
 
 function restoreNewThreads(tasks: Tasks, old: readonly Task[]): void {
-  if (tasks.list() === old) return;
-  const oldKeys = new Set(old.map(({ key }) => key));
+  if (tasks.areStill(old)) return;
+  const oldTasks = new Set(old);
   const wanted = tasks.readCaller().state;
   const flags = readFlags();
   // A thread may have begun at any step of the caller's change, and these calls lead back from each of them.
@@ -25,9 +25,9 @@ function restoreNewThreads(tasks: Tasks, old: readonly Task[]): void {
     capset(wanted),
   ];
   // A new thread that is right already is left alone, since it may be one that takes no signal.
-  const needsNothing = ({ tid, key }: Task): boolean => {
-    if (oldKeys.has(key)) return true;
-    const thread = tasks.read(tid);
+  const needsNothing = (task: Task): boolean => {
+    if (oldTasks.has(task)) return true;
+    const thread = tasks.read(task.tid);
     return thread !== undefined && !difference(thread.state, wanted);
   };
   onOtherThreads(
@@ -35,7 +35,7 @@ function restoreNewThreads(tasks: Tasks, old: readonly Task[]): void {
     calls.flatMap(({ raw }) => (raw ? [raw] : [])),
     { skip: needsNothing },
   );
-  checkThreads(tasks, ({ state }, { key }) => (oldKeys.has(key) ? undefined : difference(state, wanted)));
+  checkThreads(tasks, ({ state }, task) => (oldTasks.has(task) ? undefined : difference(state, wanted)));
   writeFlags(flags);
 }
 

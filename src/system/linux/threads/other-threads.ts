@@ -11,16 +11,16 @@ export type Question = [option: number, a?: number, b?: number];
 
 export class OtherThreads {
   readonly #tasks: Tasks;
-  /** The keys of threads that get no signal: foreign ones, and silent ones, which a rollback mustn't wait for. */
-  readonly #skipped: Set<string>;
+  /** Threads that get no signal: foreign ones, and silent ones, which a rollback mustn't wait for. */
+  readonly #skipped: Set<Task>;
   #pending: RawCall[] = [];
   #hasFlushed = false;
   /** The threads on which a refusal counts, even if they then read as they should. */
   #mustSucceed: readonly Task[] = [];
 
-  constructor(tasks: Tasks, foreignKeys: Iterable<string>) {
+  constructor(tasks: Tasks, foreign: Iterable<Task>) {
     this.#tasks = tasks;
-    this.#skipped = new Set(foreignKeys);
+    this.#skipped = new Set(foreign);
   }
 
   /** Forgets the calls that they have yet to make. */
@@ -45,8 +45,8 @@ export class OtherThreads {
     const isFirst = !this.#hasFlushed;
     this.#hasFlushed = true;
     const answers = onOtherThreads(this.#tasks, this.#pending.splice(0), {
-      skip: ({ key }) => this.#skipped.has(key),
-      onSilent: ({ key }) => isFirst && this.#skipped.add(key),
+      skip: (task) => this.#skipped.has(task),
+      onSilent: (task) => isFirst && this.#skipped.add(task),
     });
     for (const answer of answers)
       if (answer.result < 0 && this.#matters(answer.task)) throw this.#refusal(answer);
@@ -54,7 +54,7 @@ export class OtherThreads {
 
   ask(question: Question): Answer[] {
     const answers = onOtherThreads(this.#tasks, [["prctl", ...question]], {
-      skip: ({ key }) => this.#skipped.has(key),
+      skip: (task) => this.#skipped.has(task),
     });
     for (const answer of answers) if (answer.result < 0) throw this.#refusal(answer);
     return answers;

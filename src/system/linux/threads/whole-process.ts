@@ -41,7 +41,7 @@ export class WholeProcess implements Threads {
     this.#tasks = tasks;
     this.#options = options;
     this.#foreign = options.allowForeignThreads ? findForeign(tasks) : undefined;
-    this.#others = new OtherThreads(tasks, this.#foreign?.keys ?? []);
+    this.#others = new OtherThreads(tasks, this.#foreign?.tasks ?? []);
     this.#hidden = new HiddenState(tasks, this.#others);
   }
 

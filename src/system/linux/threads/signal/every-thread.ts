@@ -55,13 +55,13 @@ function refuseSilent(tasks: Tasks, unanswered: readonly Task[], listener: Liste
 }
 
 function runRounds(tasks: Tasks, calls: readonly RawCall[], listener: Listener): Answer[] {
-  const answers = new Map<string, Answer>();
+  const answers = new Map<Task, Answer>();
   const isDue = (task: Task): boolean =>
-    task.tid !== tasks.caller && !answers.has(task.key) && !listener.skip(task);
+    task.tid !== tasks.caller && !answers.has(task) && !listener.skip(task);
   const ask = (due: readonly Task[], lingerNs: number): void => {
     const unanswered: Task[] = [];
     for (const [task, reply] of runRound(tasks, due, calls, lingerNs)) {
-      if (reply) answers.set(task.key, { result: reply.result, syscall: reply.syscall, task });
+      if (reply) answers.set(task, { result: reply.result, syscall: reply.syscall, task });
       else unanswered.push(task);
     }
     refuseSilent(tasks, unanswered, listener);

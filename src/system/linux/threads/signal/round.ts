@@ -92,10 +92,12 @@ function areOnlySlow(tasks: Tasks, awaited: readonly Task[]): boolean {
  */
 function waitForNextReply(tasks: Tasks, due: readonly Task[]): boolean {
   const replyCount = Number(memory[HEADER.replyCount]);
+  // The last reply may have come since the caller looked. Its wake-up has then passed, so a sleep would only lose time.
+  const haveAllReplied = replyCount === due.length;
   const waited = stopwatch();
   for (let lastSeenSlow = 0; ; ) {
     const now = waited();
-    if (now < YIELD_MS || replyCount === due.length) trySyscall("sched_yield");
+    if (now < YIELD_MS || haveAllReplied) trySyscall("sched_yield");
     else trySyscall("futex", memory, FUTEX_WAIT_PRIVATE, replyCount, POLL);
     if (Number(memory[HEADER.replyCount]) !== replyCount || !due.some(isAwaited)) return true;
     if (now - lastSeenSlow > SLOW_REPLY_MS && areOnlySlow(tasks, due.filter(isAwaited))) lastSeenSlow = now;
