@@ -5,7 +5,7 @@ const CLOCK_REALTIME = 0;
 const CLOCK_MONOTONIC = 1;
 const CLOCK_BOOTTIME = 7;
 /** The unit of the times in /proc. */
-const TICK_MS = 10;
+export const TICK_MS = 10;
 /** The most that a stopwatch counts between two readings. */
 const MAX_STEP_MS = 50;
 // A `struct timespec`.
