@@ -81,7 +81,7 @@ const NOEXEC = tmpfs("noexec");
 const FULL = `${tmpfs("size=4k")}; head -c 4096 /dev/zero > "$TMPDIR/filler"`;
 // /tmp is the fallback. The stage may lie in it, and stays writable.
 const readOnly = () =>
-  `${tmpfs("ro")}; mount --bind ${stage()} ${stage()}; mount --rbind /tmp /tmp; mount -o remount,bind,ro /tmp; cd "$PWD"`;
+  `${tmpfs("ro")}; mount --rbind ${stage()} ${stage()}; mount --rbind /tmp /tmp; mount -o remount,bind,ro /tmp; cd "$PWD"`;
 const BY_VARIABLE = { EXPECTED: "GIT_CONFIG_PARAMETERS" };
 
 for (const [name, hasHome, script, env, flags = []] of [
