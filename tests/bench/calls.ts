@@ -1,4 +1,5 @@
 // Each call beside its peer, in turns, so that a machine's changing speed affects both alike.
+import { existsSync } from "node:fs";
 import {
   Credentials,
   inspectThreads,
@@ -104,3 +105,16 @@ for (const [at, name] of [
 ].entries()) {
   row(`${name}, 100 threads against 8`, hundred[at], few[at], "µs");
 }
+
+// The new thread is left to outlive its first tick.
+const afterReplacing = () => {
+  const guest = threads.guest();
+  Bun.sleepSync(11);
+  const start = Bun.nanoseconds();
+  withFilesystemUser(identity, nothing);
+  const time = (Bun.nanoseconds() - start) / 1000;
+  for (threads.leave(); existsSync(`/proc/self/task/${guest}`); ) Bun.sleepSync(1);
+  return time;
+};
+const replaced = median(Array.from({ length: 500 }, afterReplacing));
+row("withFilesystemUser, 100 threads, one replaced", replaced, hundred[2], "µs");

@@ -188,3 +188,26 @@ rootTest("a thread that starts in withFilesystemUser is noticed when another end
   });
   expect(after).toEqual(before);
 });
+
+rootTest("after a thread has been replaced, it doesn't read every thread's status", async () => {
+  const log = join(folder(), "log");
+  const [tid] = await run(
+    [...starts.root, "strace", "-o", log, "-e", "trace=openat"],
+    (library, { fs, native }) => {
+      const threads = native();
+      const idle = Array.from({ length: 100 }, () => threads.idle());
+      for (let round = 0; round < 300; round++) library.withFilesystemUser("5:5", () => {});
+      for (let round = 0; round < 20; round++) {
+        const guest = threads.guest();
+        Bun.sleepSync(11);
+        library.withFilesystemUser("5:5", () => {});
+        for (threads.leave(); fs.existsSync(`/proc/self/task/${guest}`); ) Bun.sleepSync(1);
+      }
+      return idle;
+    },
+  );
+  const opened = await Bun.file(log).text();
+  expect(opened).toContain(`"${tid}/stat"`);
+  // Each of the engine's own threads that starts or ends during a body costs one reading.
+  expect(opened.split(`"${tid}/status"`).length - 1).toBeLessThan(10);
+});

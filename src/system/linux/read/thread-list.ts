@@ -24,6 +24,8 @@ export type { Task };
 
 type Entry = { readonly tid: number; readonly inode: number };
 type Look<T> = (thread: Thread, task: Task) => T;
+/** Gives undefined for a thread that has ended. */
+type Visit<T> = (task: Task) => (T & object) | undefined;
 
 /** How long a thread may take to answer, or to end. */
 export const TIMEOUT_MS = 2000;
@@ -82,7 +84,7 @@ export class Tasks {
 
   /** Newest first. While no thread starts or ends, it takes the same time for any number of threads. */
   wholeList(): readonly Task[] {
-    if (!this.#isUnchanged(this.count())) this.snapshot(() => {});
+    if (!this.#isUnchanged(this.count())) this.#visitWhole((task) => task);
     return lastWhole;
   }
 
@@ -147,28 +149,34 @@ export class Tasks {
 
   /** Reads every thread of a whole list, newest first, and gives what `look` makes of each. */
   snapshot<T>(look: Look<T>): T[] {
+    return this.#visitWhole((task) => {
+      const thread = this.read(task.tid);
+      return thread && { result: look(thread, task) };
+    }).map(({ result }) => result);
+  }
+
+  #visitWhole<T>(visit: Visit<T>): T[] {
     const waited = stopwatch();
-    let seen = this.#readIfWhole(lastWhole, look);
+    let seen = this.#visitIfWhole(lastWhole, visit);
     while (!seen) {
       const isLate = waited() > TIMEOUT_MS;
-      seen = this.#readIfWhole(this.#listAnew(), look);
+      seen = this.#visitIfWhole(this.#listAnew(), visit);
       if (!seen && isLate) throw unsettledThreads();
     }
     return seen;
   }
 
-  // The threads were listed before the count, and each has to be there still after it has been read. For the last whole
+  // The threads were listed before the count, and each has to be there still after its visit. For the last whole
   // list, one check at the end shows that. In a new list each is checked at once, so that it may end soon afterwards.
-  #readIfWhole<T>(listed: readonly Task[], look: Look<T>): T[] | undefined {
+  #visitIfWhole<T>(listed: readonly Task[], visit: Visit<T>): T[] | undefined {
     const count = this.count();
     const isOld = listed === lastWhole;
     if (listed.length < count) return undefined;
     const tasks: Task[] = [];
     const seen: T[] = [];
     for (const task of listed) {
-      const thread = this.read(task.tid);
-      if (!thread) continue;
-      const result = look(thread, task);
+      const result = visit(task);
+      if (!result) continue;
       if (!isOld && !this.isStill(task)) continue;
       tasks.push(task);
       seen.push(result);
