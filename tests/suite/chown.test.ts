@@ -352,7 +352,18 @@ rootTest(
   },
 );
 
+const PAIR = "mkdir tree/d; touch tree/d/one; ln tree/d/one tree/d/two";
+
 // After the walk a folder is opened twice more: to prove its files, and then to change them.
+function moveAfterWalk(library, _, [opening, move]) {
+  const { from } = Buffer;
+  Buffer.from = (...args) => {
+    if (args[0] === "d\0" && --opening === 0) Bun.spawnSync(["sh", "-ec", move]);
+    return from(...args);
+  };
+  return { ...library.chownTree("tree", "5:6"), hasMoved: opening <= 0 };
+}
+
 for (const [name, opening, move] of [
   ["its folder is swapped for a link", 2, "mv tree/d tree/e; ln outside/secret tree/d"],
   ["a name is swapped for a link", 2, "ln -f outside/secret tree/d/one; ln -f outside/secret tree/d/two"],
@@ -360,17 +371,24 @@ for (const [name, opening, move] of [
   ["a third name is made outside", 1, "ln -f tree/d/one outside/secret"],
 ]) {
   rootTest(`nothing outside is given if, after the walk has seen a pair of links, ${name}`, async () => {
-    const body = (library, _, [opening, move]) => {
-      const { from } = Buffer;
-      Buffer.from = (...args) => {
-        if (args[0] === "d\0" && --opening === 0) Bun.spawnSync(["sh", "-ec", move]);
-        return from(...args);
-      };
-      return library.chownTree("tree", "5:6") && opening <= 0;
-    };
-    const cwd = await scratch("mkdir tree/d; touch tree/d/one; ln tree/d/one tree/d/two");
-    expect(await run([], body, [opening, move], { cwd })).toBe(true);
+    const cwd = await scratch(PAIR);
+    expect(await run([], moveAfterWalk, [opening, move], { cwd })).toMatchObject({ hasMoved: true });
     expect(statSync(join(cwd, "outside/secret")).uid).toBe(0);
+  });
+}
+
+for (const [name, opening, move, expected] of [
+  ["its folder is renamed before the proof", 1, "mv d e", ["d", "d/one", "d/two"]],
+  ["its folder is renamed after the proof", 2, "mv d e", ["d"]],
+  ["another folder takes its folder's place", 2, "mv d e; mkdir d", ["d", "d/one", "d/two"]],
+  ["a file takes its folder's place", 2, "mv d e; touch d", ["d"]],
+  ["both are renamed", 2, "mv d/one d/1; mv d/two d/2", ["d/one", "d/two"]],
+]) {
+  rootTest(`what is left is listed if, after the walk has seen a pair of links, ${name}`, async () => {
+    const cwd = await scratch(PAIR);
+    const { skipped, failed } = await run([], moveAfterWalk, [opening, `cd tree; ${move}`], { cwd });
+    expect([skipped.sort(), failed]).toEqual([expected.map((path) => `tree/${path}`), []]);
+    expect((await ownedBy(cwd, 0)).filter((path) => path.startsWith("tree/")).length).toBeGreaterThan(1);
   });
 }
 

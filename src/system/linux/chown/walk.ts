@@ -11,10 +11,11 @@
 // Every entry ends in one of six ways: changed, needing no change, gone, excluded, skipped or failed.
 
 import { CredentialError, refusal, succeeds } from "../../../model/errors.js";
+import { ENOENT } from "../../libc/library.js";
 import type { ChownRequest } from "../../system.js";
 import { ELOOP } from "../abi/constants.js";
 import type { DirectoryReader } from "../abi/dirent.js";
-import { S_IFBLK, S_IFCHR, S_IFDIR, S_IFREG, type Stat, typeOf } from "../abi/stat.js";
+import { isSameFile, S_IFBLK, S_IFCHR, S_IFDIR, S_IFREG, type Stat, typeOf } from "../abi/stat.js";
 import { isUnchanged } from "./ctime.js";
 import {
   closeAll,
@@ -66,7 +67,8 @@ export class Walk {
     if (this.#hasOneLink(this.#top)) this.#giveFiles(this.#top.folder, [this.#top], 0);
     else this.#visit(this.#top);
     this.#links.prove((path, body) => succeeds(() => this.#reopen(path, body)), this.#mount.showsRenames);
-    for (const [path, stat] of this.#links.folders) this.#attempt(path, stat, () => this.#finishFolder(path));
+    for (const [path, stat] of this.#links.folders)
+      this.#attemptLate(path, stat, () => this.#finishFolder(path, stat));
     return this.#owner.changed;
   }
 
@@ -162,39 +164,47 @@ export class Walk {
   }
 
   // It goes by every name of a file, because an overlay copies up only the name that is changed.
-  #finishFolder(path: string): void {
+  #finishFolder(path: string, stat: Stat): void {
     const names = this.#links.namesIn(path);
     for (const [name, proved] of names) if (!proved) this.#options.onSkip(`${path}/${name}`);
     this.#reopen(path, (folder) => {
+      // Another folder has taken its place.
+      if (!isSameFile(stat, folder.stat)) this.#options.onSkip(path);
       for (const [name, proved] of names) {
         if (!proved) continue;
         const give = (file: Entry): void => {
           if (isUnchanged(proved, file.stat)) this.#owner.give(file);
           else if (!this.#owner.looksRight(file.stat)) this.#options.onSkip(file.path);
         };
-        this.#attempt(`${path}/${name}`, proved, () => withEntry(folder, name, give));
+        this.#attemptLate(`${path}/${name}`, proved, () => withEntry(folder, name, give));
       }
       this.#owner.give(folder);
     });
   }
 
-  /** Opens a folder that was seen earlier, by the walk's own rules. */
+  /** Opens a folder that was seen earlier, by the walk's own rules. Where those forbid it, the folder counts as gone. */
   #reopen(path: string, body: (folder: Entry) => void): void {
     const step = (entry: Entry, [name, ...rest]: string[]): void => {
-      if (typeOf(entry.stat) !== S_IFDIR || this.#mustSkip(entry)) return;
+      if (typeOf(entry.stat) !== S_IFDIR || this.#mustSkip(entry)) throw refusal("openat", ENOENT);
       if (name === undefined) body(entry);
       else withEntry(entry, name, (next) => step(next, rest));
     };
     step(this.#top, path.split("/").slice(1));
   }
 
+  /** For an entry that was held back until after the walk. If it is gone it is listed, since it may only have been renamed. */
+  #attemptLate(path: string, stat: Stat, body: () => void): void {
+    this.#attempt(path, stat, body, () => this.#options.onSkip(path));
+  }
+
   /** Reports what `body` throws as the failure of `path`, unless that is only gone. */
-  #attempt<T>(path: string, stat: Stat, body: () => T): T | undefined {
+  #attempt<T>(path: string, stat: Stat, body: () => T, onGone?: () => void): T | undefined {
     try {
       return body();
     } catch (error) {
       if (!(error instanceof CredentialError)) throw error;
       if (path === "" || !meansGone(error.errno)) this.#options.onFailure(path, error, stat);
+      else onGone?.();
       return undefined;
     }
   }
