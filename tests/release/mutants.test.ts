@@ -60,7 +60,12 @@ const MUTANTS = [
   [`${CHOWN}/one-link`, "isQuiet && wasOld(file.stat, listedMs)", "true", "chown"],
   [`${CHOWN}/one-link`, "!isSameFile(stat, lookUp(folder, name))", "false", "chown"],
   [`${CHOWN}/one-link`, "path.endsWith(DELETED) ?", "false ?", "chown"],
-  [`${CHOWN}/one-link`, "isUnchanged(stat, lookUp(folder, name))", "true", "chown"],
+  [
+    `${CHOWN}/one-link`,
+    "isUnchanged(stat, counted) && isUnchanged(stat, lookUp(folder, name))",
+    "true",
+    "chown",
+  ],
   [`${CHOWN}/several-links`, "!showsRenames && !isUnchanged(before, readStat(folder.fd))", "false", "chown"],
   [`${CHOWN}/walk`, "entry !== this.#top && !this.#mount.holds(entry)", "false", "chown"],
   [`${CHOWN}/resolve`, " && isPlacedByRoot(folder)", "", "chown"],

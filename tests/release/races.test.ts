@@ -120,3 +120,28 @@ test("on XFS it is the folder's ctime that shows an exchange", async () => {
   const entry = without(NO_WAIT, ["several-links", "!showsRenames &&", "false &&"]);
   expect(await race(FILESYSTEMS.XFS, RACES.exchange, entry, CONTROL_SECONDS)).toMatchObject({ isLost: true });
 });
+
+// A simulation of ZFS with longname, and of bcachefs: ext4 allows the shorter name, and caches that it is missing.
+// A race for this takes up to thousands of walks to lose, so the order of the calls is judged.
+test("where the filesystem allows the long name, a listing takes the lock", async () => {
+  const callsOf = async (entry) => {
+    const log = join(folder(), "log");
+    const body = async (_, { fs }, entry) => {
+      const { chownTree } = await import(entry);
+      // Only a new file needs the lock. A slow machine may let one grow old.
+      for (let turn = 0; turn < 20; turn++) {
+        fs.writeFileSync("/srv/data/file", `${turn}`);
+        chownTree("/srv/data", `${5 + turn}:6`);
+      }
+      return fs.statSync("/srv/data/file").uid;
+    };
+    const traced = ["strace", "-o", log, "-e", "trace=newfstatat,getdents64,fchownat"];
+    expect(await run([...onVolume(FILESYSTEMS.ext4), ...traced], body, entry)).toBe(24);
+    const afterLookups = readFileSync(log, "utf8").matchAll(/"-{255,}".* = -1 (\w+).*\n(\w+)/g);
+    return [...new Set(Array.from(afterLookups, ([, errno, next]) => `${errno}, then ${next}`))];
+  };
+  expect(await callsOf(without(["one-link", "repeat(256)", "repeat(255)"]))).toEqual([
+    "ENOENT, then getdents64",
+  ]);
+  expect(await callsOf("bun-privileges")).toEqual(["ENAMETOOLONG, then newfstatat"]);
+});

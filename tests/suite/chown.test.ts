@@ -352,6 +352,24 @@ rootTest(
   },
 );
 
+rootTest("where /proc can't show a link, the folder's lock is taken again after the wait", async () => {
+  const [cwd, log] = [await scratch("rm tree/file"), join(folder(), "log")];
+  // The wait needs a new file, and this name makes /proc's answer useless.
+  const body = (library, { fs }) => {
+    for (let turn = 0; turn < 3; turn++) {
+      fs.writeFileSync("tree/a (deleted)", `${turn}`);
+      library.chownTree("tree", `${5 + turn}:6`);
+    }
+    return fs.statSync("tree/a (deleted)").uid;
+  };
+  expect(
+    await run(["strace", "-o", log, "-e", "trace=nanosleep,newfstatat,fchownat"], body, null, { cwd }),
+  ).toBe(7);
+  expect(await Bun.file(log).text()).toMatch(
+    /^nanosleep.*\n.*ENAMETOOLONG.*\n.*"a \(deleted\)".*\nfchownat/m,
+  );
+});
+
 const PAIR = "mkdir tree/d; touch tree/d/one; ln tree/d/one tree/d/two";
 
 // After the walk a folder is opened twice more: to prove its files, and then to change them.

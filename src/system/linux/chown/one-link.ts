@@ -7,25 +7,39 @@
 // was under way then, and a later one would have changed a ctime. Otherwise, after the count was read:
 // 1. Take the folder's lock, which waits for a removal there.
 // 2. See that the name still leads to the file. If it was moved, it may be being removed in another folder.
-// 3. See that it is still the link that was opened, and not a new one. /proc shows that, or else an old ctime.
+// 3. See that it is still the link that was opened, and not a new one. /proc shows that, or else an old ctime. A new link
+//    may be half removed when the wait for that ends, so the count is read again, and steps 1 and 2 are repeated.
 
+import { errno } from "../../libc/library.js";
+import { ENAMETOOLONG } from "../abi/constants.js";
 import { isSameFile, statAt } from "../abi/stat.js";
+import { trySyscall } from "../abi/syscalls.js";
 import { isUnchanged, waitUntilOld, wasOld } from "./ctime.js";
-import { type Entry, lookUp, type OpenFile, pathOf, readStat } from "./files.js";
+import { type Entry, lookUp, type OpenFile, pathOf, readStat, withDescriptor } from "./files.js";
+import { openFolder } from "./listing.js";
 
-/** Longer than NAME_MAX, so no cache answers for it. Unlike a listing, the lookup costs the same in any folder. */
+/** Longer than NAME_MAX. */
 const NO_SUCH_NAME = "-".repeat(256);
 /** What /proc adds to the path of a link that has been removed. */
 const DELETED = " (deleted)";
 
 export type Verdict = "inside" | "gone" | "unproven";
 
+// No cache answers for a name that the filesystem refuses, so that lookup takes the lock, at the same cost in any folder.
+// Some filesystems allow such names. A listing always takes the lock, but can be slow.
+function takeLock(folder: OpenFile): void {
+  if (!statAt(folder.fd, NO_SUCH_NAME) && errno() === ENAMETOOLONG) return;
+  withDescriptor(openFolder(folder.fd), (fd) => trySyscall("getdents64", fd));
+}
+
 function checkName({ fd, stat, folder, name }: Entry): Verdict {
   if (!isSameFile(stat, lookUp(folder, name))) return "gone";
   const path = name.endsWith(DELETED) ? undefined : pathOf(fd);
   if (path !== undefined) return path.endsWith(DELETED) ? "gone" : "inside";
   waitUntilOld([stat]);
-  return isUnchanged(stat, lookUp(folder, name)) ? "inside" : "unproven";
+  const counted = readStat(fd);
+  takeLock(folder);
+  return isUnchanged(stat, counted) && isUnchanged(stat, lookUp(folder, name)) ? "inside" : "unproven";
 }
 
 /** Returns the proof for any file that is open in `folder` now. `listedMs` is a time before its name was listed. */
@@ -34,7 +48,7 @@ export function proofFor(folder: OpenFile, listedMs: number): (file: Entry) => V
   let hasLocked = false;
   return (file) => {
     if (isQuiet && wasOld(file.stat, listedMs)) return "inside";
-    if (!hasLocked) statAt(folder.fd, NO_SUCH_NAME);
+    if (!hasLocked) takeLock(folder);
     hasLocked = true;
     return checkName(file);
   };
