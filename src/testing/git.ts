@@ -22,8 +22,8 @@ export function findDistrusted(uid: number): string[] {
 }
 
 /** Returns whether git will read what this has written. */
-export function trustByConfig(home: string, repositories: readonly string[]): boolean {
-  const text = repositories.map((top) => `[safe]\ndirectory = ${JSON.stringify(top)}\n`).join("");
+export function trustByConfig(home: string, tops: readonly string[]): boolean {
+  const text = tops.map((top) => `[safe]\ndirectory = ${JSON.stringify(top)}\n`).join("");
   return files().append(`${home}/.gitconfig`, text) && process.env["GIT_CONFIG_GLOBAL"] === undefined;
 }
 
@@ -31,20 +31,16 @@ const inQuotes = (word: string): string => `'${word.replaceAll("'", "'\\''")}'`;
 const setting = (top: string): string => inQuotes(`safe.directory=${top}`);
 
 /** Puts a script named git below `temporary`, and returns `path` with that in front. Undefined if it couldn't run. */
-export function trustByScript(
-  temporary: string,
-  repositories: readonly string[],
-  path: string,
-): string | undefined {
+export function trustByScript(temporary: string, tops: readonly string[], path: string): string | undefined {
   const git = path
     .split(":")
     .map((place) => `${place}/git`)
     .find((file) => file.startsWith("/") && files().canAccess(file, X_OK));
   // A folder of its own, because `temporary` may be the tests' HOME. PATH can't hold a name with a colon.
   const folder = `${temporary}/.git-script`;
-  if (!git || folder.includes(":") || !files().makeFolder(folder)) return undefined;
   const script = `${folder}/git`;
-  const options = repositories.map((top) => `-c ${setting(top)}`).join(" ");
+  if (!git || folder.includes(":") || !files().makeFolder(folder)) return undefined;
+  const options = tops.map((top) => `-c ${setting(top)}`).join(" ");
   if (!files().append(script, `#!/bin/sh\nexec ${inQuotes(git)} ${options} "$@"\n`)) return undefined;
   files().setMode(script, 0o700);
   // This fails on a noexec mount.
@@ -52,6 +48,5 @@ export function trustByScript(
 }
 
 /** Returns GIT_CONFIG_PARAMETERS with the repositories added. That is the variable in which git passes its own `-c` on. */
-export function trustByVariable(repositories: readonly string[], old: string): string {
-  return [old, ...repositories.map(setting)].join(" ").trim();
-}
+export const trustByVariable = (tops: readonly string[], old: string): string =>
+  [old, ...tops.map(setting)].join(" ").trim();

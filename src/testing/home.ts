@@ -27,17 +27,15 @@ function isSetBySuite(name: string): boolean {
 
 /** Sets `variables`, in `process.env` only where they aren't the suite's. What it returns undoes just that. */
 function lend(variables: Variables): () => void {
-  // Setting a variable that libc's copy lacks would leave an empty one for Workers to see.
-  const set = (name: string, value: string): void => {
-    if (value !== libcValue(name)) system().environment().set(name, value);
-  };
+  const { set } = system().environment();
   const undos = LENT_VARIABLES.map((name) => {
     const [isOurs, old, oldInLibc] = [!isSetBySuite(name), process.env[name], libcValue(name)];
     if (isOurs) setEnvironment({ [name]: variables[name] });
-    else set(name, variables[name] ?? "");
+    // libc's copy is set only where it differs. One that it lacks would otherwise appear, empty, in Workers.
+    else if (oldInLibc !== (variables[name] ?? "")) set(name, variables[name] ?? "");
     return () => {
       if (isOurs && process.env[name] === variables[name]) setEnvironment({ [name]: old });
-      set(name, oldInLibc);
+      if (libcValue(name) !== oldInLibc) set(name, oldInLibc);
     };
   });
   return () => {

@@ -67,8 +67,9 @@ export class Walk {
     if (this.#hasOneLink(this.#top)) this.#giveFiles(this.#top.folder, [this.#top], 0);
     else this.#visit(this.#top);
     this.#links.prove((path, body) => succeeds(() => this.#reopen(path, body)), this.#mount.showsRenames);
+    // What was held back and is gone now may only have been renamed, so it is listed as skipped.
     for (const [path, stat] of this.#links.folders)
-      this.#attemptLate(path, stat, () => this.#finishFolder(path, stat));
+      this.#attempt(path, stat, () => this.#finishFolder(path, stat), this.#options.onSkip);
     return this.#owner.changed;
   }
 
@@ -176,7 +177,7 @@ export class Walk {
           if (isUnchanged(proved, file.stat)) this.#owner.give(file);
           else if (!this.#owner.looksRight(file.stat)) this.#options.onSkip(file.path);
         };
-        this.#attemptLate(`${path}/${name}`, proved, () => withEntry(folder, name, give));
+        this.#attempt(`${path}/${name}`, proved, () => withEntry(folder, name, give), this.#options.onSkip);
       }
       this.#owner.give(folder);
     });
@@ -192,19 +193,14 @@ export class Walk {
     step(this.#top, path.split("/").slice(1));
   }
 
-  /** For an entry that was held back until after the walk. If it is gone it is listed, since it may only have been renamed. */
-  #attemptLate(path: string, stat: Stat, body: () => void): void {
-    this.#attempt(path, stat, body, () => this.#options.onSkip(path));
-  }
-
   /** Reports what `body` throws as the failure of `path`, unless that is only gone. */
-  #attempt<T>(path: string, stat: Stat, body: () => T, onGone?: () => void): T | undefined {
+  #attempt<T>(path: string, stat: Stat, body: () => T, onGone?: (path: string) => void): T | undefined {
     try {
       return body();
     } catch (error) {
       if (!(error instanceof CredentialError)) throw error;
       if (path === "" || !meansGone(error.errno)) this.#options.onFailure(path, error, stat);
-      else onGone?.();
+      else onGone?.(path);
       return undefined;
     }
   }

@@ -25,7 +25,7 @@ export type Task = { readonly tid: number };
 type Known = Task & { readonly start: number; inode: number; pin: number | undefined };
 
 /** Pins leave this many descriptors free, for reading /proc and for the application. */
-const SPARE_DESCRIPTORS = 4;
+const SPARE_FDS = 4;
 
 const known = new Map<number, Known>();
 const pinned = new Set<Known>();
@@ -49,9 +49,7 @@ function isAlive(folder: number, { tid, start, pin }: Known): boolean {
 function openPin(folder: number, tid: number): number {
   const pin = libc().openat(folder, cString(`${tid}`), O_CLOEXEC);
   if (isGone(pin)) return -1;
-  const spares = Array.from({ length: SPARE_DESCRIPTORS }, () =>
-    libc().openat(folder, cString("."), O_CLOEXEC),
-  );
+  const spares = Array.from({ length: SPARE_FDS }, () => libc().openat(folder, cString("."), O_CLOEXEC));
   for (const fd of spares) if (fd !== -1) libc().close(fd);
   if (pin !== -1 && !spares.includes(-1)) return pin;
   if (pin !== -1) libc().close(pin);

@@ -24,8 +24,6 @@ export type { Task };
 
 type Entry = { readonly tid: number; readonly inode: number };
 type Look<T> = (thread: Thread, task: Task) => T;
-/** Gives undefined for a thread that has ended. */
-type Visit<T> = (task: Task) => (T & object) | undefined;
 
 /** How long a thread may take to answer, or to end. */
 export const TIMEOUT_MS = 2000;
@@ -82,15 +80,14 @@ export class Tasks {
     return this.#isUnchanged(count) ? lastWhole : this.#listAnew();
   }
 
-  /** Newest first. While no thread starts or ends, it takes the same time for any number of threads. */
+  /** Newest first. While no thread starts or ends it gives the same array, in the same time for any number of threads. */
   wholeList(): readonly Task[] {
-    if (!this.#isUnchanged(this.count())) this.#visitWhole((task) => task);
+    if (this.#isUnchanged(this.count())) return lastWhole;
+    const listed = this.#listAnew();
+    // Mostly that list is whole, and no status has to be read. If not, `snapshot` tries until it has one.
+    if (listed.length === this.count() && listed.every((task) => this.isStill(task))) lastWhole = listed;
+    else this.snapshot(() => {});
     return lastWhole;
-  }
-
-  /** True only if no thread has started or ended since `wholeList` gave this list. False proves nothing. */
-  areStill(whole: readonly Task[]): boolean {
-    return whole === lastWhole && this.#isUnchanged(this.count());
   }
 
   /** Whether the thread hasn't ended. */
@@ -149,34 +146,28 @@ export class Tasks {
 
   /** Reads every thread of a whole list, newest first, and gives what `look` makes of each. */
   snapshot<T>(look: Look<T>): T[] {
-    return this.#visitWhole((task) => {
-      const thread = this.read(task.tid);
-      return thread && { result: look(thread, task) };
-    }).map(({ result }) => result);
-  }
-
-  #visitWhole<T>(visit: Visit<T>): T[] {
     const waited = stopwatch();
-    let seen = this.#visitIfWhole(lastWhole, visit);
+    let seen = this.#readIfWhole(lastWhole, look);
     while (!seen) {
       const isLate = waited() > TIMEOUT_MS;
-      seen = this.#visitIfWhole(this.#listAnew(), visit);
+      seen = this.#readIfWhole(this.#listAnew(), look);
       if (!seen && isLate) throw unsettledThreads();
     }
     return seen;
   }
 
-  // The threads were listed before the count, and each has to be there still after its visit. For the last whole
+  // The threads were listed before the count, and each has to be there still after it has been read. For the last whole
   // list, one check at the end shows that. In a new list each is checked at once, so that it may end soon afterwards.
-  #visitIfWhole<T>(listed: readonly Task[], visit: Visit<T>): T[] | undefined {
+  #readIfWhole<T>(listed: readonly Task[], look: Look<T>): T[] | undefined {
     const count = this.count();
     const isOld = listed === lastWhole;
     if (listed.length < count) return undefined;
     const tasks: Task[] = [];
     const seen: T[] = [];
     for (const task of listed) {
-      const result = visit(task);
-      if (!result) continue;
+      const thread = this.read(task.tid);
+      if (!thread) continue;
+      const result = look(thread, task);
       if (!isOld && !this.isStill(task)) continue;
       tasks.push(task);
       seen.push(result);

@@ -10,7 +10,9 @@ import { onOtherThreads } from "./signal/every-thread.js";
 import { loadHandler } from "./signal/handler.js";
 
 function restoreNewThreads(tasks: Tasks, old: readonly Task[]): void {
-  if (tasks.areStill(old)) return;
+  // `list` gives the very array that `wholeList` gave only if no thread has started or ended since.
+  const areSameThreads = tasks.list() === old;
+  if (areSameThreads) return;
   const oldTasks = new Set(old);
   const wanted = tasks.readCaller().state;
   const flags = readFlags();
