@@ -71,7 +71,8 @@ for (const [name, source, user] of [
     ]) {
       const variables = { TOKEN: "unsaid", PATH: `${cwd}/closed:${stage()}:/usr/bin:/bin:/unsaid`, ...env };
       const result = await launch(command, { cwd, drop, env: variables });
-      expect(result).toMatchObject({ status, stdout: "", stderr: expect.stringContaining(message) });
+      expect(result).toMatchObject({ status, stdout: "" });
+      expect(result.stderr).toContain(message);
       expect(result.stderr).not.toContain("unsaid");
     }
   });
