@@ -1,6 +1,6 @@
 // The drop.ts that goes in front of a command, as the docs and the container example have it. Real builds are in frameworks.sh.
 import { expect } from "bun:test";
-import { chmodSync, statSync } from "node:fs";
+import { chmodSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { all, anyTest, bare, exec, rootTest } from "../support/harness.ts";
 import { parse } from "../support/proc.ts";
@@ -12,6 +12,11 @@ import * as starts from "../support/starts.ts";
 const [DROP] = samples("docs/servers.md", "ts", "Drop first");
 const STATUS = ["cat", "/proc/self/status"];
 const SERVER = 'Bun.serve({ port: Number(process.argv[2]), fetch: () => new Response("hello") });';
+
+// musl leaves its own reserved signal, 34, ignored after any change of IDs, by process.setgid too.
+const IGNORED = readFileSync("/proc/self/maps", "utf8").includes("musl")
+  ? "0000000200000000"
+  : "0000000000000000";
 
 const scratch = () =>
   starts.inside("-m", "mount -t tmpfs none /home; mount -t tmpfs none /srv; mkdir /srv/data");
@@ -49,7 +54,7 @@ for (const [name, source, user] of [
     const script = 'printf "[%s]" "$@" $(($$ - PID)); yes | head -1; grep ^SigIgn /proc/self/status; exit 7';
     const start = ["sh", "-c", 'PID=$$ exec "$@"', "sh"];
     expect(await launch(["sh", "-c", script, "sh", ...args], { start })).toMatchObject({
-      output: `[${args.join("][")}][0]y\nSigIgn:\t0000000000000000\n`,
+      output: `[${args.join("][")}][0]y\nSigIgn:\t${IGNORED}\n`,
       status: 7,
     });
   });
