@@ -108,7 +108,8 @@ rootTest(
       [...starts.ownProcesses, ...starts.root],
       async (library, witness) => {
         await witness.startForeignThread();
-        const inode = () => witness.fs.statSync(`/proc/self/task/${witness.threads().at(-1).tid}`).ino;
+        const { tid } = witness.threads().find(({ name }) => name.startsWith("iou-sqp"));
+        const inode = () => witness.fs.statSync(`/proc/self/task/${tid}`).ino;
         const [before, first] = [witness.states(), inode()];
         library.withFilesystemUser("5:5", () => witness.dropProcCache());
         return { before, after: witness.states(), inodes: new Set([first, inode()]).size };
