@@ -73,11 +73,12 @@ rootTest("the remedies for what stops working after a drop do work", async () =>
 });
 
 rootTest("after a chroot local time is UTC, unless TZ is set or a date was formatted before", async () => {
-  // Bun goes by the name that /etc/localtime leads to.
-  const etc = starts.inside(
-    "-m",
-    "mount -t tmpfs none /etc; ln -s /usr/share/zoneinfo/Asia/Tokyo /etc/localtime",
-  );
+  // Bun goes by the name that /etc/localtime leads to. musl's loader needs its own file there too.
+  const scratch = folder();
+  await exec(["sh", "-c", "cp /etc/ld-musl-*.path .; ln -s /usr/share/zoneinfo/Asia/Tokyo localtime"], {
+    cwd: scratch,
+  });
+  const etc = starts.inside("-m", `mount --bind ${scratch} /etc`);
   const hour = (isFormatted, env) =>
     run(
       etc,
