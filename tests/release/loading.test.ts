@@ -33,11 +33,15 @@ for (const [name, start, fault, code] of [
     };
     const logs = folder();
     Bun.spawnSync(["chmod", "777", logs]);
-    const strace = ["strace", "-o", join(logs, "trace"), "-e", "trace=open,openat,chroot,unshare"];
+    const strace = ["strace", "-y", "-o", join(logs, "trace"), "-e", "trace=open,openat,chroot,unshare"];
     expect(await run([...start(), ...strace], body, [folder(), fault])).toBe(code);
     const [, after] = readFileSync(join(logs, "trace"), "utf8").split(/^(?:chroot|unshare)\(.*\n/m);
-    // Each is opened in the descriptor of /proc/self/task, or of a folder in it.
-    const isThreads = (call) => /^openat\(\d+, "(\d+|\d+\/status|(\d+\/)?stat)"/.test(call);
-    expect(after.match(/^open.*/gm).filter((call) => !isThreads(call))).toEqual([]);
+    // -y shows the folder that each is opened in. "." is how a young thread's pin checks for spare descriptors.
+    const isThreads = (call) =>
+      /^openat\(\d+<\/proc\/\d+\/task(\/\d+)?>(\(deleted\))?, "(\.|\d+|\d+\/status|(\d+\/)?stat)"/.test(call);
+    // Bun's garbage collector tries this one whenever it runs.
+    const isCollector = (call) => /^openat\(AT_FDCWD<.*?>, "\/proc\/self\/statm"/.test(call);
+    const calls = after.match(/^open.*/gm);
+    expect(calls.filter((call) => !isThreads(call) && !isCollector(call))).toEqual([]);
   });
 }
