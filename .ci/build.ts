@@ -1,12 +1,13 @@
 // Builds dist/ and points package.json at it. Packing runs this first, and with --undo afterwards.
 // A checkout's package.json points at src/, because Bun runs no script when it installs from git.
-import { existsSync, renameSync, rmSync } from "node:fs";
+import { cpSync, existsSync, renameSync, rmSync } from "node:fs";
 import { $ } from "bun";
 
 type Manifest = { exports: Record<string, string> };
 type Target = { types: string; default: string };
 
 const BACKUP = "package.source.json";
+const SCRIPT = "command/bun-privileges";
 
 function undo(): void {
   if (existsSync(BACKUP)) renameSync(BACKUP, "package.json");
@@ -22,12 +23,15 @@ async function build(): Promise<void> {
   const manifest: Manifest = await Bun.file("package.json").json();
   const entries = Object.entries(manifest.exports).filter(([, path]) => path.endsWith(".ts"));
   // With splitting, the entry points share one copy of each class and of all state.
-  const entrypoints = entries.map(([, path]) => path);
+  const entrypoints = [...entries.map(([, path]) => path), "./src/command/main.ts"];
   await Bun.build({ entrypoints, root: "src", outdir: "dist", target: "bun", splitting: true });
+  // Copied, because a bundler would remove the part that is for the shell.
+  cpSync(`src/${SCRIPT}`, `dist/${SCRIPT}`);
   await $`${process.execPath} node_modules/.bin/tsc --noEmit false --declaration --emitDeclarationOnly --rootDir src --outDir dist/types`;
 
   const built = Object.fromEntries(entries.map(([subpath, path]) => [subpath, builtFrom(path)]));
-  const packed = { ...manifest, exports: { ...manifest.exports, ...built }, types: built["."]?.types };
+  const bin = { "bun-privileges": `dist/${SCRIPT}` };
+  const packed = { ...manifest, bin, exports: { ...manifest.exports, ...built }, types: built["."]?.types };
   renameSync("package.json", BACKUP);
   await Bun.write("package.json", `${JSON.stringify(packed, null, 2)}\n`);
 }
