@@ -1,6 +1,7 @@
 // Whole processes, by hyperfine, in turns.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import { read } from "../support/samples.ts";
 import { checkout, folder, removeStage, stage } from "../support/stage.ts";
 import { median, row } from "./report.ts";
 
@@ -27,13 +28,21 @@ const cwd = folder({
   "import.ts": 'import "bun-privileges";',
   "unchecked.ts": 'import "./module.ts";',
   "module.ts": UNCHECKED,
+  "pasted.ts": read("tests/fixtures/drop.ts").replace('"app"', '"nobody"'),
 });
 const bun = stage("bun");
 Bun.spawnSync([bun, "build", "drop.ts", "--target=bun", "--outfile=bundle.js"], { cwd });
 Bun.spawnSync([bun, "build", "drop.ts", "--compile", "--bytecode", "--outfile=compiled"], { cwd });
 
+const OPTIONS = "--cap-add NET_BIND_SERVICE --no-new-privs";
+const KEPT = "--inh-caps=+net_bind_service --ambient-caps=+net_bind_service --no-new-privs";
 const commands = {
   peer: `gosu nobody ${bun} empty.ts`,
+  "the command": `${stage("bun-privileges")} nobody ${bun} empty.ts`,
+  "the command, with a capability and --no-new-privs": `${stage("bun-privileges")} ${OPTIONS} nobody ${bun} empty.ts`,
+  "the same, from source": `${checkout}/src/command/bun-privileges ${OPTIONS} nobody ${bun} empty.ts`,
+  "the same, by a pasted drop.ts": `${bun} --no-env-file --config=/dev/null pasted.ts ${bun} empty.ts`,
+  "the same, by setpriv": `setpriv --reuid=nobody --regid=nogroup --init-groups ${KEPT} ${bun} empty.ts`,
   "import and drop, packed": `${bun} drop.ts`,
   "import and drop, from source": `${bun} source.ts`,
   "import alone": `${bun} import.ts`,

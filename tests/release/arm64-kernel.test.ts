@@ -3,8 +3,8 @@ import { expect } from "bun:test";
 import { readdirSync } from "node:fs";
 import { coreCases, scriptCase } from "../support/core.ts";
 import { exec, rootTest } from "../support/harness.ts";
-import { DROP_FIRST, read } from "../support/samples.ts";
-import { folder, stage } from "../support/stage.ts";
+import { containerEntry, read } from "../support/samples.ts";
+import { commandIn, folder, stage } from "../support/stage.ts";
 
 const { PLATFORMS } = process.env;
 
@@ -13,16 +13,15 @@ const others = readdirSync(stage()).filter((name) => name !== "node_modules" && 
 
 // The host's kernel may have no autofs.
 function automountCase() {
-  const example = (name) => [name, read(`docs/examples/container/${name}`)];
-  const cwd = folder(Object.fromEntries(["drop.ts", "server.ts"].map(example)));
+  const cwd = folder({ "server.ts": read("docs/examples/container/server.ts") });
   const body = `async (library, witness) => {
     const points = ["/top", "/way", "/tree/inside", "/srv/data"];
-    for (const point of points) witness.fs.mkdirSync(point, { recursive: true });
+    for (const point of [...points, "/home/bun"]) witness.fs.mkdirSync(point, { recursive: true });
     Bun.spawn(["setsid", "bun", "${stage("support/automount.ts")}", ...points], { stdio: ["ignore", "ignore", "ignore"] });
     while (!witness.fs.existsSync("ready")) await Bun.sleep(100);
     const results = ["/top", "/way/file", "/tree"].map((path) => library.chownTree(path, "5:6"));
     const mounted = witness.fs.readFileSync("/proc/mounts", "utf8").match(/(?<=^none )\\S+(?= tmpfs)/gm);
-    Bun.spawn(${JSON.stringify([...DROP_FIRST, "bun", "server.ts"])}, { cwd: "${cwd}", stdio: ["ignore", "ignore", "inherit"] });
+    Bun.spawn(${JSON.stringify([...containerEntry(commandIn(stage())), "bun", "server.ts"])}, { cwd: "${cwd}", stdio: ["ignore", "ignore", "inherit"] });
     let answer;
     for (let tries = 0; !answer && tries < 600; tries++, await Bun.sleep(100))
       answer = await fetch("http://127.0.0.1:3000").then((response) => response.text(), () => {});

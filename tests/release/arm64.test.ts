@@ -1,8 +1,10 @@
 // The core paths on arm64, under qemu-user. One thread there is the emulator's own.
 import { expect } from "bun:test";
+import { programs, stateAfter } from "../support/command.ts";
 import { bare, rootTest, run } from "../support/harness.ts";
 import { bunTest, project } from "../support/project.ts";
-import { folder } from "../support/stage.ts";
+import { APP, HEIR } from "../support/serving.ts";
+import { folder, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
 const bun = ["qemu-aarch64-static", "-L", "/usr/aarch64-linux-gnu", `${process.env.PLATFORMS}/arm64/bun`];
@@ -59,6 +61,13 @@ for (const [name, start, options, expected] of [
     for (const state of dropped) expect(state).toMatchObject(expected);
   });
 }
+
+rootTest("the command, whose exec ends the emulator's thread", async () => {
+  const env = { PATH: `${programs({ bun: `#!/bin/sh\nexec ${bun.join(" ")} "$@"` })}:${stage()}:/usr/bin` };
+  const options = ["--chown", folder({ file: "" }), "--cap-add", "NET_BIND_SERVICE", "--no-new-privs"];
+  expect(await stateAfter(["app"], { env })).toMatchObject({ ...APP, stderr: "" });
+  expect(await stateAfter([...options, "app"], { env })).toMatchObject({ ...APP, ...HEIR, stderr: "" });
+});
 
 rootTest("chroot", async () => {
   const body = (library, witness, chroot) =>

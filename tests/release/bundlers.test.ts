@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { consumer, expectMainJob, NPM_INSTALL, shell } from "../support/consumer.ts";
 import { exec, rootTest } from "../support/harness.ts";
 import { askOnce, onLaptop, PLATFORMS } from "../support/laptop.ts";
-import { DROP_FIRST, samples } from "../support/samples.ts";
+import { samples } from "../support/samples.ts";
 import { apart, pack, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
@@ -103,7 +103,7 @@ const FRAMEWORKS = {
 };
 
 for (const [name, code] of Object.entries(FRAMEWORKS)) {
-  test(`${name} runs behind the preload, on a laptop too, and behind drop.ts`, async (cwd) => {
+  test(`${name} runs behind the preload, on a laptop too, and behind the command`, async (cwd) => {
     await Bun.write(join(cwd, "preload.ts"), samples("docs/servers.md", "ts", "In a preload")[0]);
     const preload = ["--preload", "./preload.ts"];
     for (const platform of PLATFORMS)
@@ -112,8 +112,13 @@ for (const [name, code] of Object.entries(FRAMEWORKS)) {
     const ask = async (...main) => (await askOnce(starts.accounts(), main, code, 80, options)).output;
     const dropped = (mask) => `hello\nUid: 2000 2000 2000 2000 CapPrm: ${mask.padStart(16, "0")}\n`;
     expect(await ask(...preload, "sample.ts")).toEndWith(dropped("400"));
-    await Bun.write(join(cwd, "drop.ts"), samples("docs/servers.md")[0]);
-    expect(await ask(...DROP_FIRST.slice(1), "bun", "sample.ts")).toEndWith(dropped("400"));
+    const start = [
+      ...starts.accounts(),
+      "node_modules/.bin/bun-privileges",
+      "--cap-add=NET_BIND_SERVICE",
+      "app",
+    ];
+    expect((await askOnce(start, ["sample.ts"], code, 80, options)).output).toEndWith(dropped("400"));
     if (!code.includes(LISTEN)) return;
     // These bind at once, so they can also listen first.
     await Bun.write(join(cwd, "sample.ts"), `${code} require("bun-privileges").dropPrivileges("app");`);

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Builds eight frameworks for production, and starts each behind the drop.ts of docs/servers.md. Not part of CI.
+# Builds eight frameworks for production, and starts each behind the package's command. Not part of CI.
 # Usage, as root: tests/release/frameworks.sh [FOLDER]. A FOLDER keeps the builds, to save time next run.
 # Only the installs have a network. Builds and servers get loopback alone, and account files of their own.
 set -euo pipefail
@@ -91,7 +91,7 @@ hono() {
 # Or else its status, and how many sockets listen.
 if [ "${1-}" = --start ]; then
   mount --bind "$2" /etc/passwd
-  HOSTNAME=127.0.0.1 HOST=127.0.0.1 bun --no-env-file --config=/dev/null drop.js "${@:3}" >&2 &
+  HOSTNAME=127.0.0.1 HOST=127.0.0.1 bun-privileges --cap-add NET_BIND_SERVICE --no-new-privs "${@:3}" >&2 &
   bun -e 'import { states } from "'"$checkout"'/tests/support/proc.ts"; import fs from "node:fs";
     for (let tries = 0; tries < 600 && fs.existsSync("/proc/'$!'"); tries++, await Bun.sleep(25)) {
       const page = await fetch("http://127.0.0.1/").then((response) => response.text(), () => {});
@@ -119,9 +119,8 @@ echo 'root:x:0:0::/root:' | tee "$work/without-app" > "$work/with-app"
 echo 'app:x:2000:2000::/home/app:' >> "$work/with-app"
 
 (cd "$checkout" && bun pm pack --quiet --destination "$work/drop" > /dev/null)
-cd "$work/drop"
-mkdir -p node_modules/bun-privileges && tar -xzf ./*.tgz -C node_modules/bun-privileges --strip-components=1
-awk '$0 == "```" && on { exit } on { print } $0 == "```ts" { on = 1 }' "$checkout/docs/servers.md" > drop.ts
+tar -xzf "$work"/drop/*.tgz -C "$work/drop"
+ln -sf "$work/drop/package/dist/command/bun-privileges" "$work/bin"
 
 failed=0
 for name in next nuxt reactrouter nitro sveltekit astro nestjs hono; do
@@ -131,14 +130,13 @@ for name in next nuxt reactrouter nitro sveltekit astro nestjs hono; do
     ("$name") > build.log 2>&1 &
     wait $! || { echo "FAIL  $name doesn't build" && tail -n 20 build.log && failed=1 && continue; }
   fi
-  cp ../drop/drop.ts ../drop/own.ts
-  [ ! -f cache ] || sed -i "s|^import { current|import { chownTree, current|; s|^  dropPrivileges|  chownTree(\"$(cat cache)\", \"app\");\n&|" ../drop/own.ts
+  given=()
+  [ ! -f cache ] || given=(--chown "$(cat cache)")
   while read -r -u 3 output command; do
-    bun build ../drop/own.ts --target=bun --outfile="$output/drop.js" > /dev/null
-    start() { (cd "$output" && offline bash "$checkout/tests/release/frameworks.sh" --start "$work/$1" $command 2> "$work/$name/$1.log") || true; }
+    start() { (cd "$output" && offline bash "$checkout/tests/release/frameworks.sh" --start "$work/$1" "${given[@]}" app $command 2> "$work/$name/$1.log") || true; }
     good=$(for _ in $(seq $STARTS); do start with-app; done | grep -cx 'hello from 2000 2000,2000,2000,2000 2000,2000,2000,2000 400' || true)
     missing=$(start without-app)
-    if [ "$good" = $STARTS ] && [ "$missing" = "status 1, 0 listening" ] && grep -q 'No user is named "app"' without-app.log; then verdict="ok  "; else verdict=FAIL failed=1; fi
+    if [ "$good" = $STARTS ] && [ "$missing" = "status 125, 0 listening" ] && grep -q 'No user is named "app"' without-app.log; then verdict="ok  "; else verdict=FAIL failed=1; fi
     echo "$verdict  $name, by $command: $good of $STARTS starts as the user. Without the account: $missing"
   done 3< started
 done

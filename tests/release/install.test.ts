@@ -2,10 +2,13 @@
 import { expect } from "bun:test";
 import { cpSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { commandTests, stateAfter } from "../support/command.ts";
 import { consumer, expectMainJob, NPM_INSTALL, shell } from "../support/consumer.ts";
 import { rootTest } from "../support/harness.ts";
 import { strictConfig } from "../support/project.ts";
-import { checkout, pack, stage } from "../support/stage.ts";
+import { samples } from "../support/samples.ts";
+import { APP } from "../support/serving.ts";
+import { apart, checkout, pack, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
 rootTest("the tarball holds the build, its source, README and licence, and asks for nothing", async () => {
@@ -55,14 +58,29 @@ for (const [name, install] of Object.entries({
   "a git URL, by npm": () => `${NPM_INSTALL} git+file://${checkout}`,
 })) {
   rootTest(
-    `the main job runs from ${name}`,
+    `the main job and the command run from ${name}`,
     async () => {
       const cwd = await consumer(name.replace(/\W+/g, "-"), install());
       await expectMainJob((start) => [...start, "bun", "server.ts"], cwd);
+      const by = ["node_modules/.bin/bun-privileges"];
+      expect(await stateAfter(["app"], { cwd, by })).toMatchObject({ ...APP, stderr: "" });
+      if (name.endsWith("npm")) return;
+      const installed = `INSTALLED=${cwd}/node_modules/bun-privileges`;
+      expect(await commandTests(["env", installed])).toMatchObject({ status: 0 });
     },
-    240_000,
+    400_000,
   );
 }
+
+rootTest("the command can be installed apart from the app, as its page says", async () => {
+  const cwd = apart("global");
+  const [install] = samples("docs/command.md", "dockerfile")[0].match(/(?<=^RUN ).*/m);
+  const here = install.replace(/\S+\.tgz/, pack().tarball).replace(/=\/(opt|usr)/g, `=${cwd}/$1`);
+  await shell(cwd, `mkdir -p opt/drop; export PATH=${stage()}:$PATH; ${here}`);
+  const by = [`${cwd}/usr/local/bin/bun-privileges`];
+  expect(await stateAfter(["app"], { by })).toMatchObject({ ...APP, stderr: "" });
+  expect(await stateAfter(["app"], { by, start: starts.user(7) })).toMatchObject({ uid: [7, 7, 7, 7] });
+});
 
 for (const flags of ["", "--bytecode"])
   rootTest(

@@ -16,7 +16,7 @@ sample() {
 prepare() {
   local app=$1/srv/app
   [ -d "$1/etc" ] || mmdebstrap --quiet --variant=apt --include=podman,podman-compose,crun,tini,uidmap,iproute2,e2fsprogs,systemd,systemd-container bookworm "$1"
-  chroot "$1" sh -c 'id app || useradd --system app; id guest || useradd --create-home guest' > /dev/null 2>&1
+  chroot "$1" sh -c 'id app || useradd --system app; id guest || useradd --create-home guest; id bun || useradd --create-home bun' > /dev/null 2>&1
   tr -d - < /proc/sys/kernel/random/uuid > "$1/etc/machine-id"
   rm -rf "$app" "$1/srv/example" "$1/srv/storage" "$1/home/guest/own" "$1/box" "$1/guest-box" "$1/machine"
   mkdir -p "$app/node_modules/bun-privileges" "$app/suite"
@@ -24,7 +24,10 @@ prepare() {
   (cd "$checkout" && tar -xzf "$(npm pack --silent --pack-destination "$app" | sed "s|^|$app/|")" -C "$app/node_modules/bun-privileges" --strip-components=1)
   cp "$checkout/tests/support/proc.ts" "$app"
   cp "$checkout"/tests/fixtures/ordinary/* "$app/suite"
-  sample docs/servers.md ts 1 > "$app/drop.ts"
+  mkdir "$app/node_modules/.bin"
+  ln -s ../bun-privileges/dist/command/bun-privileges "$app/node_modules/.bin"
+  ln -sf /srv/app/node_modules/.bin/bun-privileges "$1/usr/local/bin"
+  sample docs/command.md sh 1 | install /dev/stdin "$app/entrypoint.sh"
   echo 'process.on("SIGTERM", () => process.exit(7)); Bun.serve({ fetch() {} }); console.log("up as", process.getuid())' > "$app/waiting.ts"
   sample docs/servers.md dockerfile 1 | sed -n 's|^ENTRYPOINT ||; T; s|/app/|/srv/app/|p' > "$app/entrypoint"
   echo '{ "scripts": { "start": "bun waiting.ts" } }' > "$app/package.json"
@@ -67,10 +70,13 @@ containers() {
 
   report "podman: the server, with the recipe's capabilities" "$dropped" \
     "$(rootful --cap-drop ALL --cap-add "$(cat /srv/app/cap_add)" --rootfs /box bun server.ts)"
-  report "podman: with them, a root parent passes SIGTERM on through drop.ts" 'up as [1-9].*status 7' \
-    "$(rootful --cap-drop ALL --cap-add "$(cat /srv/app/cap_add)" -e PORT=80 --rootfs /box sh -c 'timeout --foreground --preserve-status -k 2 2 bun drop.ts bun run start; echo status $?')"
-  report "podman: the recipe's ENTRYPOINT, without NET_BIND_SERVICE" '^uid=[0-9]+.app. .*CapPrm:.0{16}$' \
+  report "podman: with them, a root parent passes SIGTERM on through the command" 'up as [1-9].*status 7' \
+    "$(rootful --cap-drop ALL --cap-add "$(cat /srv/app/cap_add)" -e PORT=80 --rootfs /box sh -c 'timeout --foreground --preserve-status -k 2 2 bun-privileges --cap-add NET_BIND_SERVICE app bun run start; echo status $?')"
+  report "podman: the recipe's ENTRYPOINT, without NET_BIND_SERVICE" '^bun-privileges: Root lacks.*uid=[0-9]+.app. .*CapPrm:.0{16}$' \
     "$(rootful --cap-drop ALL --cap-add SETUID,SETGID --entrypoint "$(cat /srv/app/entrypoint)" --rootfs /box sh -c 'id; grep CapPrm /proc/self/status')"
+  install -D -m 600 <(echo hidden) /srv/secrets/db
+  report "podman: the script reads root's secret, and gives PUID an account" '^hidden puid 4321 closed$' \
+    "$(rootful -v /srv/secrets:/run/secrets -e PUID=4321 --rootfs /box ./entrypoint.sh sh -c 'echo $DB_PASSWORD $(id -un) $(id -u) $(test -r /run/secrets/db || echo closed)')"
   report "podman: without SETGID, the error names it" 'add --cap-add SETGID' "$(rootful --cap-drop SETGID --rootfs /box bun server.ts)"
   report "podman: the preload in root's checkout" "$passed" "$(rootful -w /srv/app/suite --rootfs /box bun test)"
   chown -R 1234:1234 /box/srv/app/suite
@@ -104,6 +110,7 @@ SH
   chmod +x /srv/podman-offline
   export CONTAINERS_CONF=/run/containers.conf CONTAINERS_STORAGE_CONF=/run/storage.conf BUILDAH_ISOLATION=chroot
   printf '%s\n' '[storage]' 'driver="vfs"' 'graphroot="/srv/storage"' 'runroot="/run/storage"' > /run/storage.conf
+  install -d -o bun -g bun /box/home/bun
   tar -C /box -c . | podman import --quiet --change ENV=PATH=/usr/local/bin:/usr/sbin:/usr/bin - docker.io/oven/bun:1
   podman tag docker.io/oven/bun:1 localhost/oven/bun:1
   mkdir data && mount -t tmpfs -o mode=755 none data
@@ -114,7 +121,7 @@ SH
   local ask='for (let n = 0; n < 100; n++, await Bun.sleep(100)) try { console.log(await (await fetch("http://127.0.0.1")).text()); break } catch {}'
   echo "answer: $(podman exec example_app_1 bun -e "$ask")"
   echo "owners:" $(stat -c %u:%g data/{.,db,backup,program,frozen})
-  echo "home: $(podman exec --user 1234:99 example_app_1 sh -c 'touch "$HOME/file" && echo writable')"
+  echo "home: $(podman exec --user 1234:99 example_app_1 sh -c 'touch /home/bun/file && echo writable')"
   echo "init: $(podman exec example_app_1 readlink /proc/1/exe 2> /dev/null || podman exec example_app_1 cat /proc/1/comm)"
   podman stop example_app_1 > /dev/null
   echo "status: $(podman inspect --format '{{.State.ExitCode}}' example_app_1)"
@@ -124,7 +131,8 @@ SH
   podman rm example_app_1 > /dev/null
   once() { podman run --rm --network none -v ./data:/srv/data -e "PUID=$1" "$image" touch "/srv/data/$2" > /dev/null 2>&1; }
   once 1234 migrated && echo "command: $(stat -c %u data/migrated)"
-  once " " blank || [ -e data/blank ] || echo "blank: refused"
+  once " " blank && echo "blank: $(stat -c %U data/blank)"
+  once 12x wrong || [ -e data/wrong ] || echo "wrong: refused"
 )
 
 compose() {
@@ -134,7 +142,8 @@ compose() {
   report "compose: all but the immutable file is given" 'owners: (1234:99 ){4}0:0.*0 skipped, 1 failed.*immutable' "$said"
   report "compose: HOME is writable" 'home: writable' "$said"
   report "compose: another command runs as the user" 'command: 1234' "$said"
-  report "compose: a blank PUID stops the start" 'blank: refused' "$said"
+  report "compose: a blank PUID leaves the account's uid" 'blank: bun' "$said"
+  report "compose: a PUID that is no number stops the start" 'wrong: refused' "$said"
   report "compose: SIGTERM stops it cleanly under tini" 'init: [^ ]*init.status: 0' "$said"
 }
 

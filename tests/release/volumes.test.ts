@@ -2,7 +2,7 @@
 // Each volume is made on a tmpfs in a mount namespace of its own, and `find` is the witness.
 import { expect } from "bun:test";
 import { exec, rootTest, run } from "../support/harness.ts";
-import { DROP_FIRST, read } from "../support/samples.ts";
+import { containerEntry, read } from "../support/samples.ts";
 import { folder, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 import { OVERLAY, onVolume } from "../support/volume.ts";
@@ -99,11 +99,13 @@ function chown(library, witness, [user, options]) {
 
 /** Starts the example, asks it once, and stops it. */
 function serve(start, uid) {
-  const example = (name) => [name, read(`docs/examples/container/${name}`)];
-  const cwd = folder(Object.fromEntries(["drop.ts", "server.ts"].map(example)));
+  const cwd = folder({ "server.ts": read("docs/examples/container/server.ts") });
   const ask = `for (;; await Bun.sleep(20)) try { console.log(await (await fetch("http://127.0.0.1:3000")).text()); break; } catch {}`;
-  const script = `${DROP_FIRST.join(" ")} bun server.ts > /dev/null & bun -e '${ask}'; kill $!; wait $!`;
-  return exec([...starts.network(), ...start, "sh", "-ec", script], { cwd, env: { PUID: `${uid}` } });
+  const script = `${containerEntry().join(" ")} bun server.ts > /dev/null & bun -e '${ask}'; kill $!; wait $!`;
+  return exec([...starts.network(), ...start, "sh", "-ec", script], {
+    cwd,
+    env: { PUID: `${uid}`, PGID: `${uid}` },
+  });
 }
 
 for (const [name, volume] of Object.entries(VOLUMES)) {
@@ -127,7 +129,9 @@ for (const [name, volume] of Object.entries(VOLUMES)) {
   });
 
   rootTest(`${name}: the example serves a request`, async () => {
-    const line = new RegExp(`^chown: ${skipped.length} skipped, ${failed.length} failed.*\n$`);
+    const line = new RegExp(
+      `^bun-privileges: --chown: ${skipped.length} skipped, ${failed.length} failed.*\n$`,
+    );
     expect(await serve(prefix(), uid)).toMatchObject({
       status: 0,
       stdout: `hello from ${uid}:${uid}\n`,

@@ -1,9 +1,10 @@
 // The docs' server samples where there is nothing to drop.
 import { expect } from "bun:test";
+import { FLAGS, launch } from "../support/command.ts";
 import { exec, rootTest, spawn, watch } from "../support/harness.ts";
-import { launches, listens, onLaptop, PLATFORMS } from "../support/laptop.ts";
+import { listens, onLaptop, PLATFORMS } from "../support/laptop.ts";
 import { read, samples } from "../support/samples.ts";
-import { folder } from "../support/stage.ts";
+import { folder, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
 const DARWIN = 'Object.defineProperty(process, "platform", { value: "darwin" });';
@@ -13,13 +14,20 @@ for (const page of ["README.md", "docs/servers.md", "docs/errors.md"]) {
     for (const platform of PLATFORMS) {
       rootTest(`sample ${at + 1} of ${page} runs for an ordinary user on ${platform}`, async () => {
         expect(code).toContain("isPrivileged()");
-        const printed = launches(code) ? "1000\n" : "";
-        const stdout = listens(code) ? expect.stringMatching(/^hello.*\nUid: 1000 /m) : printed;
+        const stdout = listens(code) ? expect.stringMatching(/^hello.*\nUid: 1000 /m) : "";
         expect(await onLaptop(platform, folder(), code)).toMatchObject({ stdout, stderr: "", status: 0 });
       });
     }
   }
 }
+
+rootTest("on another system, the command runs for an ordinary user and stops for root", async () => {
+  const by = ["bun", ...FLAGS, "--preload", "./darwin.ts", stage("bun-privileges")];
+  const options = { by, cwd: folder({ "darwin.ts": DARWIN }) };
+  const args = ["--cap-add", "NET_BIND_SERVICE", "app", "id", "-u"];
+  expect(await launch(args, { ...options, start: starts.user() })).toMatchObject({ output: "1000\n" });
+  expect(await launch(args, options)).toMatchObject({ status: 125, stdout: "" });
+});
 
 rootTest("on another system root stops, and the error names the guard", async () => {
   const cwd = folder({ "main.ts": DARWIN + samples("README.md")[0] });

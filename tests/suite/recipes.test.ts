@@ -2,13 +2,20 @@
 import { expect } from "bun:test";
 import { appendFileSync, chmodSync, statSync } from "node:fs";
 import { join } from "node:path";
+import { stateAfter } from "../support/command.ts";
 import { all, anyTest, bare, exec, rootTest } from "../support/harness.ts";
 import { parse } from "../support/proc.ts";
-import { DROP_FIRST, issueCertificate, read, samples, withKeys } from "../support/samples.ts";
+import {
+  containerEntry,
+  entrypointIn,
+  issueCertificate,
+  read,
+  samples,
+  withKeys,
+} from "../support/samples.ts";
 import { APP, answers, HEIR, serving } from "../support/serving.ts";
 import { folder } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
-import { onVolume } from "../support/volume.ts";
 
 const recipe = (heading) => samples("docs/servers.md", "ts", heading)[0];
 
@@ -29,28 +36,36 @@ const REPORT = 'console.log(JSON.stringify(require("../support/proc.ts").states(
 
 const example = (name) => read(`docs/examples/container/${name}`);
 const capabilitiesIn = (yaml) => Bun.YAML.parse(yaml).services.app.cap_add.map((name) => name.toLowerCase());
-const WRITE_HOME = 'require("node:fs").writeFileSync(process.env.HOME + "/file", "");';
+const WRITE_HOME = 'require("node:fs").writeFileSync("/home/bun/file", "");';
 
-/** Runs the container's entry in `cwd`, with a server that reports who it is. */
-async function enter(start, env, build = "true", drop = DROP_FIRST) {
-  const files = { "srv/data/db": "", "home/.keep": "" };
+/** The pasted launcher, made to give the example's folders away first. */
+const OWN_ENTRY = read("tests/fixtures/drop.ts")
+  .replace("{ current", "{ chownTree, current")
+  .replace(
+    '  dropPrivileges("app"',
+    '  for (const path of ["/srv/data", "/home/bun"]) chownTree(path, "1000:1000");\n$&',
+  )
+  .replace('"app"', '"1000:1000"');
+
+/** Runs `entry`, with a server that reports who it is. */
+async function enter(start, env, entry = containerEntry(), build = "true") {
   const server = `${REPORT} if (process.getuid() > 7) ${WRITE_HOME}`;
-  const cwd = folder({ ...files, "drop.ts": example("drop.ts"), "server.ts": server });
+  const cwd = folder({ "srv/data/db": "", "home/bun/.keep": "", "drop.ts": OWN_ENTRY, "server.ts": server });
   const mounts = starts.inside("-m", `${build} > /dev/null; mount --bind srv /srv; mount --bind home /home`);
-  const { stdout, stderr, status } = await exec([...mounts, ...start, ...drop, "bun", "server.ts"], {
+  const { stdout, stderr, status } = await exec([...mounts, ...start, ...entry, "bun", "server.ts"], {
     cwd,
     env,
   });
-  expect({ stderr, status }).toEqual({ stderr: "", status: 0 });
-  return { states: JSON.parse(stdout), owner: statSync(join(cwd, "srv/data/db")).uid };
+  expect({ stderr, status }).toMatchObject({ status: 0 });
+  return { stderr, states: JSON.parse(stdout), owner: statSync(join(cwd, "srv/data/db")).uid };
 }
 
-for (const [env, start, expected] of [
+for (const [env, start, expected, said] of [
   [{ PUID: "1234", PGID: "99" }, ["setpriv", "--groups=0,998"], { ...bare(1234, 99, [99, 998]), ...HEIR }],
-  [{}, starts.only("chown", "dac_override", "setuid", "setgid"), bare(1000)],
+  [{}, starts.only("chown", "dac_override", "setuid", "setgid"), bare(1000), "lacks CAP_NET_BIND_SERVICE"],
   [{ PUID: "" }, starts.root, { ...bare(1000), ...HEIR }],
   [{}, starts.only(...capabilitiesIn(example("compose.yaml"))), { ...bare(1000), ...HEIR }],
-  [{ PUID: "0" }, starts.root, { uid: all(0) }],
+  [{ PUID: "0" }, starts.root, { uid: all(0) }, "runs as root"],
   [{ PUID: "1234" }, starts.user(7), { uid: all(7) }],
   [
     { PUID: "1234" },
@@ -60,17 +75,19 @@ for (const [env, start, expected] of [
 ]) {
   rootTest(`the container entry, with ${JSON.stringify(env)} from ${start.join(" ")}`, async () => {
     const owner = expected.groups ? expected.uid[0] : 0;
-    expect(await enter(start, env)).toMatchObject({ states: [expected], owner });
+    const stderr = said ? expect.stringContaining(said) : "";
+    expect(await enter(start, env)).toMatchObject({ stderr, states: [expected], owner });
   });
 }
 
-for (const [flags, drop] of [
-  ["--target=bun", DROP_FIRST.with(-1, "built.js")],
+for (const [flags, entry] of [
+  ["--target=bun", ["bun", "built.js"]],
   ["--compile", ["./built.js"]],
 ]) {
-  rootTest(`the container entry works after bun build ${flags}`, async () => {
+  rootTest(`an entry that calls chownTree works after bun build ${flags}`, async () => {
     const build = `bun build drop.ts ${flags} --outfile=built.js > /dev/null; rm drop.ts`;
-    expect(await enter(starts.root, {}, build, drop)).toMatchObject({
+    expect(await enter(starts.root, {}, entry, build)).toMatchObject({
+      stderr: "",
       states: [{ ...bare(1000), ...HEIR }],
       owner: 1000,
     });
@@ -82,27 +99,28 @@ anyTest("the container example names this version's tarball", () => {
   expect(JSON.parse(example("package.json")).dependencies).toEqual({ [name]: `file:${name}-${version}.tgz` });
 });
 
-for (const [PUID, expected] of [
-  ["1234", { status: 0, output: "1234 /home/app\n" }],
-  ["0", { status: 0, output: "0 root root /root\n" }],
-  ...[" ", "0x0", "0.0", "-0"].map((text) => [
-    text,
-    { status: 1, stdout: "", stderr: expect.stringContaining(`"${text}"`) },
-  ]),
+for (const [page, user] of [
+  ["README.md", bare(3000)],
+  ["docs/servers.md", APP],
 ]) {
-  rootTest(`PUID="${PUID}" ${expected.status ? "stops the start" : "decides USER and HOME"}`, async () => {
-    const start = [...starts.accounts(), ...onVolume("true")];
-    const show = ["sh", "-c", "echo $(id -u) $USER $LOGNAME $HOME"];
-    const cwd = folder({ "drop.ts": example("drop.ts") });
-    expect(await exec([...start, ...DROP_FIRST, ...show], { cwd, env: { PUID } })).toMatchObject(expected);
+  rootTest(`the ENTRYPOINT of ${page} keeps the one capability`, async () => {
+    const [[path, ...args]] = entrypointIn(read(page));
+    expect(path).toBe("/app/node_modules/.bin/bun-privileges");
+    const accounts = { passwd: "nobody:x:3000:3000::/:\n" };
+    expect(await stateAfter(args, { accounts })).toMatchObject({
+      ...user,
+      ...HEIR,
+      nnp: expect.any(Boolean),
+    });
   });
 }
 
 for (const [at, yaml] of [...samples("docs/servers.md", "yaml"), example("compose.yaml")].entries()) {
   rootTest(`with list ${at + 1} of capabilities, a root parent passes SIGTERM on`, async () => {
     const cwd = folder({
-      "package.json": JSON.stringify({ scripts: { start: `${DROP_FIRST.join(" ")} bun server.ts` } }),
-      "drop.ts": recipe("Drop first"),
+      "package.json": JSON.stringify({
+        scripts: { start: "bun-privileges --cap-add NET_BIND_SERVICE app bun server.ts" },
+      }),
       "server.ts": `${example("server.ts")} setTimeout(() => console.log("up"));`,
     });
     // The signal is sent from outside, as a runtime's is. The PID namespace ends a server that outlives it.

@@ -8,7 +8,6 @@ import * as starts from "./starts.ts";
 export const PLATFORMS = ["linux", "darwin"];
 
 export const listens = (code) => /serve\(|listen\(|export default/.test(code);
-export const launches = (code) => code.includes("execve");
 
 function request(code, port) {
   const url = `http${code.includes("tls:") ? "s" : ""}://localhost:${port}/`;
@@ -35,7 +34,7 @@ export async function onLaptop(platform, cwd, code, flags = []) {
     `Object.defineProperty(process, "platform", { value: "${platform}" });`,
   );
   const start = starts.user();
-  const main = ["--preload", "./platform.ts", ...flags, "sample.ts", ...(launches(code) ? ["id", "-u"] : [])];
+  const main = ["--preload", "./platform.ts", ...flags, "sample.ts"];
   const options = { cwd, env: { PORT: "3000", SUDO_UID: "5" } };
   return listens(code)
     ? askOnce(start, main, code, 3000, options)

@@ -12,14 +12,16 @@ export function samples(page, language = "ts", heading = "") {
   return [...text.matchAll(new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, "gms"))].map(([, code]) => code);
 }
 
-/** What goes in front of a command, in the recipe that drops first. */
-export const DROP_FIRST = ["bun", "--no-env-file", "--config=/dev/null", "drop.ts"];
-
-/** The ENTRYPOINT and CMD of the Dockerfile that a file holds. */
-export const entrypointIn = (path) =>
-  read(path)
+/** The ENTRYPOINT and CMD in a text. */
+export const entrypointIn = (text) =>
+  text
+    .replaceAll("\\\n", "")
     .match(/(?<=^(ENTRYPOINT|CMD) ).*/gm)
     .map((list) => JSON.parse(list));
+
+/** The container example's ENTRYPOINT, by `command`, and with its account "bun" by the IDs that the image gives it. */
+export const containerEntry = (command = "bun-privileges") =>
+  entrypointIn(read("docs/examples/container/Dockerfile"))[0].with(0, command).with(-1, "1000:1000");
 
 /** Writes key.pem and cert.pem, which everyone can read. */
 export function issueCertificate(cwd, name) {

@@ -14,6 +14,7 @@ export function stage(...path) {
     fs.chmodSync(root, 0o755);
     fs.copyFileSync(process.execPath, join(root, "bun"));
     install(root);
+    fs.symlinkSync(commandIn(root), join(root, "bun-privileges"));
     fs.cpSync(import.meta.dir, join(root, "support"), { recursive: true });
     Bun.spawnSync(["chmod", "-R", "a+rX", root]);
   }
@@ -37,12 +38,18 @@ export function pack() {
   return { tarball: join(cwd, "package.tgz"), unpacked: join(cwd, "package") };
 }
 
-/** Puts the library into a project's node_modules: its source, or with PACKED=1 the built package. */
+/** Puts the library into a project's node_modules: its source, with PACKED=1 the built package, or the folder in INSTALLED. */
 export function install(project) {
-  const from = process.env.PACKED ? pack().unpacked : checkout;
-  for (const name of ["package.json", "src", ...(process.env.PACKED ? ["dist"] : [])]) {
+  const from = process.env.INSTALLED ?? (process.env.PACKED ? pack().unpacked : checkout);
+  for (const name of ["package.json", "src", "dist"].filter((name) => fs.existsSync(join(from, name)))) {
     fs.cpSync(join(from, name), join(project, "node_modules/bun-privileges", name), { recursive: true });
   }
+}
+
+/** The file that the installed package names as its command. */
+export function commandIn(project) {
+  const path = join(project, "node_modules/bun-privileges");
+  return join(path, JSON.parse(fs.readFileSync(join(path, "package.json"), "utf8")).bin["bun-privileges"]);
 }
 
 /** A new folder that everyone can read, holding `files`. */

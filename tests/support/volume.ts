@@ -7,7 +7,7 @@ export const onVolume = (script) => [
   ...starts.inside(
     "-m",
     `mount -t tmpfs -o mode=755 none /home; mount -t tmpfs -o mode=755 none /srv
-    (cd /srv; mkdir data; touch data/file; ${script}) > /dev/null`,
+    (cd /srv; mkdir data /home/bun; touch data/file; ${script}) > /dev/null`,
   ),
 ];
 

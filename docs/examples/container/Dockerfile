@@ -1,8 +1,10 @@
 FROM oven/bun:1
-ENV HOME=/home/app PORT=80
-RUN mkdir -p /home/app /srv/data
+ENV PORT=80
+RUN mkdir -p /srv/data
 WORKDIR /app
 COPY . .
-RUN HOME=/root bun install --production
-ENTRYPOINT ["bun", "--no-env-file", "--config=/dev/null", "/app/drop.ts"]
+RUN bun install --production
+# The last word is the user: the image's account "bun", with the IDs in PUID and PGID.
+ENTRYPOINT ["/app/node_modules/.bin/bun-privileges", "--puid", "--chown", "/srv/data", "--chown", "/home/bun", \
+  "--inherit-groups", "--cap-add", "NET_BIND_SERVICE", "--no-new-privs", "bun"]
 CMD ["bun", "server.ts"]
