@@ -64,9 +64,13 @@ for (const [name, start, options, expected] of [
 
 rootTest("the command, whose exec ends the emulator's thread", async () => {
   const env = { PATH: `${programs({ bun: `#!/bin/sh\nexec ${bun.join(" ")} "$@"` })}:${stage()}:/usr/bin` };
-  const options = ["--chown", folder({ file: "" }), "--cap-add", "NET_BIND_SERVICE", "--no-new-privs"];
+  // A relative path, because qemu's -L gives the process another "/".
+  const [cwd, options] = [
+    folder({ file: "" }),
+    ["--chown", "file", "--cap-add", "NET_BIND_SERVICE", "--no-new-privs"],
+  ];
   expect(await stateAfter(["app"], { env })).toMatchObject({ ...APP, stderr: "" });
-  expect(await stateAfter([...options, "app"], { env })).toMatchObject({ ...APP, ...HEIR, stderr: "" });
+  expect(await stateAfter([...options, "app"], { cwd, env })).toMatchObject({ ...APP, ...HEIR, stderr: "" });
 });
 
 rootTest("chroot", async () => {

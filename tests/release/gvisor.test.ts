@@ -108,11 +108,11 @@ for (const { name, cwd, args, check } of [
 }
 
 rootTest("gVisor: the command works, but for --cap-add", async () => {
-  const show = "echo $(id -u) $(id -G) $(stat -c %u file) $(grep CapPrm /proc/self/status)";
+  const show = "echo $(id -u) $(id -G) $(test -O file && echo given) $(grep CapPrm /proc/self/status)";
   const start = (...options) =>
     exec([...runsc(), "bun-privileges", ...options, "5:6", "sh", "-c", show], { cwd: folder({ file: "" }) });
   expect(await start("--chown", "file", "--no-new-privs", "--inherit-groups")).toMatchObject({
-    output: `5 6 5 CapPrm: ${"0".repeat(16)}\n`,
+    output: `5 6 given CapPrm: ${"0".repeat(16)}\n`,
     status: 0,
   });
   expect(await start("--cap-add", "CHOWN")).toMatchObject({
