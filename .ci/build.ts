@@ -23,9 +23,10 @@ async function build(): Promise<void> {
   const manifest: Manifest = await Bun.file("package.json").json();
   const entries = Object.entries(manifest.exports).filter(([, path]) => path.endsWith(".ts"));
   // With splitting, the entry points share one copy of each class and of all state.
-  const entrypoints = [...entries.map(([, path]) => path), "./src/command/main.ts"];
+  const entrypoints = entries.map(([, path]) => path);
   await Bun.build({ entrypoints, root: "src", outdir: "dist", target: "bun", splitting: true });
-  // Copied, because a bundler would remove the part that is for the shell.
+  // The command is a process of its own, and starts sooner from one file. A bundler would remove its script's shell part.
+  await Bun.build({ entrypoints: ["./src/command/main.ts"], root: "src", outdir: "dist", target: "bun" });
   cpSync(`src/${SCRIPT}`, `dist/${SCRIPT}`);
   await $`${process.execPath} node_modules/.bin/tsc --noEmit false --declaration --emitDeclarationOnly --rootDir src --outDir dist/types`;
 

@@ -51,10 +51,16 @@ const commands = {
   "an unchecked drop in one small module": `${bun} unchecked.ts`,
   "an empty script": `${bun} empty.ts`,
 };
+// The command finds Bun by PATH, and two copies of Bun can differ in speed by several percent.
+const env = { ...process.env, PATH: `${stage()}:${process.env.PATH}` };
 const times = Object.keys(commands).map(() => []);
-for (let turn = 0; turn < 15; turn++) {
-  const options = ["-N", "--warmup=3", "--runs=20", "--export-json=times.json"];
-  const { success, stderr } = Bun.spawnSync(["hyperfine", ...options, ...Object.values(commands)], { cwd });
+// Short turns, so that a slow spell of the machine falls on every command alike.
+for (let turn = 0; turn < 150; turn++) {
+  const options = ["-N", "--runs=2", "--export-json=times.json"];
+  const { success, stderr } = Bun.spawnSync(["hyperfine", ...options, ...Object.values(commands)], {
+    cwd,
+    env,
+  });
   if (!success) throw new Error(`${stderr}`);
   const { results } = JSON.parse(readFileSync(join(cwd, "times.json"), "utf8"));
   for (const [at, result] of results.entries()) times[at].push(...result.times);

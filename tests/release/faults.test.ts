@@ -1,5 +1,5 @@
 // Traces each kind of transition, then runs it again for every system call that the main thread made in it:
-// once with that call failing, and once with it reporting success unmade. /proc is read from outside.
+// once with that call failing, and once with it reporting success unmade. /proc is read from outside. Needs strace.
 import { expect } from "bun:test";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";

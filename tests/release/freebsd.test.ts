@@ -1,4 +1,5 @@
 // A simulation of FreeBSD: the library's own code, on the stand-in libc of support/freebsd.c. /proc is the witness.
+// Needs gcc.
 import { expect } from "bun:test";
 import { join } from "node:path";
 import { all, bare, exec, rootTest, run } from "../support/harness.ts";

@@ -1,4 +1,5 @@
-// The library as users get it, in a project outside the checkout.
+// The library as users get it, in a project outside the checkout: by tarball, git URL or compiled binary,
+// and as publint, attw and TypeScript see it.
 import { expect } from "bun:test";
 import { cpSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
@@ -24,12 +25,13 @@ rootTest("the tarball holds the build, its source, README and licence, and asks 
   expect(Object.keys(manifest.scripts).filter((name) => /install|prepare/.test(name))).toEqual([]);
   expect(readFileSync(join(unpacked, "dist/types/operations/drop/drop.d.ts"), "utf8")).toContain("@example");
 
-  // Each module is in one built file, so there is one copy of each class and of all state.
+  // Each module is in one of the library's built files, so a process has one copy of each class and of all state.
   const built = files
-    .filter((path) => /^dist\/.*\.js$/.test(path))
+    .filter((path) => /^dist\/.*\.js$/.test(path) && path !== "dist/command/main.js")
     .map((path) => readFileSync(join(unpacked, path), "utf8"));
   const modules = built.flatMap((text) => [...new Set(text.match(/^\/\/ src\/.*/gm))]);
   expect([modules.length > 50, modules.length]).toEqual([true, new Set(modules).size]);
+  expect(readFileSync(join(unpacked, "dist/command/main.js"), "utf8")).not.toMatch(/^import /m);
   // Packing leaves the checkout as it was.
   expect(readFileSync(join(unpacked, "../package.json"), "utf8")).toBe(
     readFileSync(join(checkout, "package.json"), "utf8"),

@@ -1,4 +1,4 @@
-// A drop loads all that it needs before its first change.
+// A drop loads all that it needs before its first change. Needs strace.
 import { expect } from "bun:test";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";

@@ -11,6 +11,22 @@ const CHOWN = "system/linux/chown";
 const MUTANTS = [
   // File in src, text to replace, its replacement, and the file of tests that should notice.
   // A fifth item picks tests by name, so that the rest of a slow file needn't run first.
+  ["command/main", "requireFlags();", "", "command-trust", "long form"],
+  [
+    "command/user",
+    "process.getuid?.() === 0 || process.geteuid?.() === 0",
+    "false",
+    "command-user",
+    "securebits stops",
+  ],
+  [
+    "command/user",
+    'permitted.includes("CAP_SETUID")',
+    "permitted.length < 0",
+    "command-user",
+    "change groups stops",
+  ],
+  ["command/user", "return !succeeds(", "return false && !succeeds(", "command-user", "one capability stops"],
   [MECHANISM, "session.verify(end);", "", "faults"],
   [MECHANISM, "session.verify(start);", "", "options"],
   [MECHANISM, "session.verifyJail();", "", "options"],

@@ -1,5 +1,6 @@
 // A hostile process moves a hard link to a file outside, while chownTree walks, on each kind of filesystem.
 // strace slows the walker, to widen each race. A copy of the library without its proofs shows that the race can be lost.
+// SECONDS_EACH runs them longer. Needs strace, xfsprogs and btrfs-progs.
 import { expect } from "bun:test";
 import { cpSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";

@@ -155,7 +155,7 @@ rootTest("the docs' long form works with no shell, and root has to give every fl
   expect((await launch(["app", "id", "-u"], { start: starts.user(7), by: by([]) })).output).toBe("7\n");
 });
 
-const LOADED = `$(grep -rl "^function checkId\\|^export function checkId" ${PACKAGE}/dist ${PACKAGE}/src | head -1)`;
+const LOADED = `$(grep -rl "function checkId" ${PACKAGE})`;
 for (const [script, found, options = []] of [
   ["chmod 1777 ."],
   ["chown -R 7:7 .; chmod -R g+w ."],
