@@ -4,8 +4,6 @@ import { type Capability, isCapability } from "../model/capabilities.js";
 import { quote } from "../model/errors.js";
 import { exit, stop } from "./report.js";
 
-const { readFileSync } = process.getBuiltinModule("node:fs");
-
 export type Options = {
   user: string;
   command: string[];
@@ -66,7 +64,7 @@ export function parseOptions([...words]: readonly string[]): Options {
     else if (word === "--inherit-groups") options.addGroups = "inherited";
     else if (word === "--puid") [options.puid, options.pgid] = [idFrom("PUID"), idFrom("PGID")];
     else if (word === "--help") print(HELP);
-    else if (word === "--version") print(JSON.parse(readFileSync(MANIFEST, "utf8")).version);
+    else if (word === "--version") print(require(MANIFEST).version);
     else stop(`There is no option ${quote(word)}.\n${USAGE}`);
   }
   const [user, ...command] = words;

@@ -29,8 +29,10 @@ export function warnIfReplaceable(uid: number): void {
   // The script runs the first bun on PATH, so every place before that one counts too.
   const places = SCRIPT === undefined ? [] : placesOf("bun");
   const named = [MANIFEST, SCRIPT ?? Bun.main, ...places.slice(0, places.findIndex(existsSync) + 1)];
-  const loaded = Object.keys(require.cache).filter((name) => name.startsWith("/"));
-  const paths = new Set([Bun.main, process.execPath, ...loaded, ...named.map((name) => resolve(name))]);
+  // The cache lacks the module that is running.
+  const main = [Bun.main, `${import.meta.dir}/main.js`, `${import.meta.dir}/main.ts`];
+  const loaded = [...main, ...Object.keys(require.cache).filter((name) => name.startsWith("/"))];
+  const paths = new Set([...loaded, process.execPath, ...named.map((name) => resolve(name))]);
   // The loop reaches what it adds, and so every folder above.
   for (const path of paths) {
     paths.add(path.slice(0, path.lastIndexOf("/")) || "/");

@@ -1,18 +1,7 @@
 // Becomes the user that the options name.
 
-import {
-  Credentials,
-  chownTree,
-  currentCapabilities,
-  dropPrivileges,
-  type Identity,
-  isPrivileged,
-  lookupUser,
-  resolveIdentity,
-  setGroupIds,
-  setGroups,
-  setUserIds,
-} from "../index.js";
+import type { Identity } from "../index.js";
+import * as library from "../index.js";
 import { quote, succeeds } from "../model/errors.js";
 import type { Options } from "./options.js";
 import { warnIfReplaceable } from "./own-files.js";
@@ -22,24 +11,24 @@ import type { Variables } from "./start.js";
 /** Whether the process is root, may be, or could make itself root. */
 export function mustSwitch(): boolean {
   if (process.getuid?.() === 0 || process.geteuid?.() === 0) return true;
-  if (!isPrivileged()) return false;
-  if (currentCapabilities().permitted.includes("CAP_SETUID")) return true;
+  if (!library.isPrivileged()) return false;
+  if (library.currentCapabilities().permitted.includes("CAP_SETUID")) return true;
   // An unmapped uid reads as nobody's. Asking for that uid changes nothing, and fails only if it isn't ours.
-  return !succeeds(() => setUserIds({ real: Credentials.current().uid.real }));
+  return !succeeds(() => library.setUserIds({ real: library.Credentials.current().uid.real }));
 }
 
 function identityOf({ user, puid, pgid, addGroups }: Options): Identity {
-  if (puid === undefined && pgid === undefined) return resolveIdentity(user, { addGroups });
-  const named = resolveIdentity(user);
+  if (puid === undefined && pgid === undefined) return library.resolveIdentity(user, { addGroups });
+  const named = library.resolveIdentity(user);
   const gid = pgid ?? named.gid;
   const groups = named.groups.map((group) => (group === named.gid ? gid : group));
-  return resolveIdentity({ uid: puid ?? named.uid, gid, groups }, { addGroups });
+  return library.resolveIdentity({ uid: puid ?? named.uid, gid, groups }, { addGroups });
 }
 
 function give(paths: readonly string[], identity: Identity): void {
   // With everything excluded, this only checks each path, so a bad one stops the start before any change.
-  for (const path of paths) chownTree(path, identity, { bestEffort: true, exclude: ["."] });
-  const results = paths.map((path) => chownTree(path, identity, { bestEffort: true }));
+  for (const path of paths) library.chownTree(path, identity, { bestEffort: true, exclude: ["."] });
+  const results = paths.map((path) => library.chownTree(path, identity, { bestEffort: true }));
   const skipped = results.flatMap((result) => result.skipped);
   const failed = results.flatMap((result) => result.failed);
   const first = failed[0]?.message ?? (skipped[0] && quote(skipped[0]));
@@ -47,29 +36,28 @@ function give(paths: readonly string[], identity: Identity): void {
 }
 
 function drop(identity: Identity, { capabilities, noNewPrivs }: Options): void {
-  const keepCapabilities = capabilities.filter((name) => currentCapabilities().permitted.includes(name));
-  const inheritCapabilities = keepCapabilities.length > 0;
+  const kept = capabilities.filter((name) => library.currentCapabilities().permitted.includes(name));
+  const keeping = { keepCapabilities: kept, inheritCapabilities: kept.length > 0 };
   // The exec ends an emulator's threads.
-  const options = { keepCapabilities, inheritCapabilities, noNewPrivs, allowForeignThreads: true };
-  dropPrivileges(identity, { ...options, env: false });
-  const lacking = capabilities.filter((name) => !keepCapabilities.includes(name));
+  library.dropPrivileges(identity, { ...keeping, noNewPrivs, env: false, allowForeignThreads: true });
+  const lacking = capabilities.filter((name) => !kept.includes(name));
   if (lacking.length > 0) say(`Root lacks ${lacking.join(" and ")}, so the command will too.`);
 }
 
 // Root's own groups stay unless another gid is named, since a container may not allow any change of them.
 function beRoot({ gid, groups }: Identity): void {
   if (gid !== process.getgid?.()) {
-    setGroups(groups);
-    setGroupIds({ real: gid, effective: gid, saved: gid });
+    library.setGroups(groups);
+    library.setGroupIds({ real: gid, effective: gid, saved: gid });
   }
-  if (process.getuid?.() !== 0) setUserIds({ real: 0, effective: 0, saved: 0 });
+  if (process.getuid?.() !== 0) library.setUserIds({ real: 0, effective: 0, saved: 0 });
   say("uid 0 was asked for, so the command runs as root, and no privilege is dropped.");
 }
 
 /** Returns the user's variables. */
 export function switchUser(options: Options): Variables {
   const identity = identityOf(options);
-  const account = lookupUser(options.user.split(":")[0] as string);
+  const account = library.lookupUser(options.user.split(":")[0] as string);
   if (identity.uid === 0) beRoot(identity);
   else {
     give(options.chown, identity);

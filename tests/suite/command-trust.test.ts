@@ -167,6 +167,7 @@ for (const [script, found, options = []] of [
   [`chgrp 2001 ${PACKAGE}; chmod g+w ${PACKAGE}`, PACKAGE],
   ["chmod 777 links/command", "command/bun-privileges"],
   [`chmod 666 ${LOADED}`, "\\.[jt]s"],
+  [`chmod 666 ${PACKAGE}/*/command/main.*`, "main"],
   ["chown 2000 links", "links"],
   ["chown 2000 early", "early"],
   ["chown 2000 late"],
