@@ -4,21 +4,20 @@
 import { files, foldersAbove, workingDirectory, X_OK } from "./files.js";
 
 // git checks the owners of the top folder, of .git, and in a worktree or submodule, of the folder that .git names.
-function needsTrust(top: string, uid: number): boolean {
-  const marker = files().stat(`${top}/.git`);
-  if (!marker) return false;
+// It knows a repository by its top folder, but the source of a clone by either of the others.
+function namesToTrust(top: string, uid: number): string[] {
   const named = /^gitdir: (.*)/.exec(files().read(`${top}/.git`))?.[1] ?? ".git";
-  const owners = [marker.uid, files().stat(named.startsWith("/") ? named : `${top}/${named}`)?.uid];
+  const gitdir = files().realPath(named.startsWith("/") ? named : `${top}/${named}`) ?? "";
+  const owners = [`${top}/.git`, gitdir].map((path) => files().stat(path)?.uid);
   // A third user's configuration and hooks stay distrusted.
-  return (
-    owners.every((owner) => owner === 0 || owner === uid) && [...owners, files().stat(top)?.uid].includes(0)
-  );
+  if (!owners.every((owner) => owner === 0 || owner === uid)) return [];
+  return [...owners, files().stat(top)?.uid].includes(0) ? [...new Set([top, `${top}/.git`, gitdir])] : [];
 }
 
 /** The repositories around the working directory that git would refuse to `uid`, because root has a part of them. */
 export function findDistrusted(uid: number): string[] {
   const folder = workingDirectory();
-  return [folder, ...foldersAbove(folder)].filter((top) => needsTrust(top, uid));
+  return [folder, ...foldersAbove(folder)].flatMap((top) => namesToTrust(top, uid));
 }
 
 /** Returns whether git will read what this has written. */
@@ -28,20 +27,24 @@ export function trustByConfig(home: string, tops: readonly string[]): boolean {
 }
 
 const inQuotes = (word: string): string => `'${word.replaceAll("'", "'\\''")}'`;
-const setting = (top: string): string => inQuotes(`safe.directory=${top}`);
 
 /** Puts a script named git below `temporary`, and returns `path` with that in front. Undefined if it couldn't run. */
 export function trustByScript(temporary: string, tops: readonly string[], path: string): string | undefined {
-  const git = path
-    .split(":")
-    .map((place) => `${place}/git`)
-    .find((file) => file.startsWith("/") && files().canAccess(file, X_OK));
+  const places = path.split(":").map((place) => `${place || "."}/git`);
+  // Where there is no git, a suite must not find one. A folder by that name is none.
+  const hasGit = places.some((file) => files().canAccess(file, X_OK) && !files().stat(`${file}/`));
   // A folder of its own, because `temporary` may be the tests' HOME. PATH can't hold a name with a colon.
   const folder = `${temporary}/.git-script`;
   const script = `${folder}/git`;
-  if (!git || folder.includes(":") || !files().makeFolder(folder)) return undefined;
-  const options = tops.map((top) => `-c ${setting(top)}`).join(" ");
-  if (!files().append(script, `#!/bin/sh\nexec ${inQuotes(git)} ${options} "$@"\n`)) return undefined;
+  if (!hasGit || folder.includes(":") || !files().makeFolder(folder)) return undefined;
+  // It searches at each run, since a suite may add a stub later. BusyBox's `command -v` would take a file that can't run.
+  // It takes itself off PATH, so that a stub which hands on to the next git doesn't come back to it.
+  const text = `#!/bin/sh
+    PATH=\${PATH#${inQuotes(`${folder}:`)}}
+    export GIT_CONFIG_PARAMETERS="\${GIT_CONFIG_PARAMETERS:+$GIT_CONFIG_PARAMETERS }"${inQuotes(trustByVariable(tops, ""))}
+    for git in ${places.map(inQuotes).join(" ")}; do [ -f "$git" ] && [ -x "$git" ] && exec "$git" "$@"; done
+    exit 127\n`;
+  if (!files().append(script, text)) return undefined;
   files().setMode(script, 0o700);
   // This fails on a noexec mount.
   return [script, "/bin/sh"].every((file) => files().canAccess(file, X_OK)) ? `${folder}:${path}` : undefined;
@@ -49,4 +52,4 @@ export function trustByScript(temporary: string, tops: readonly string[], path: 
 
 /** Returns GIT_CONFIG_PARAMETERS with the repositories added. That is the variable in which git passes its own `-c` on. */
 export const trustByVariable = (tops: readonly string[], old: string): string =>
-  [old, ...tops.map(setting)].join(" ").trim();
+  [old, ...tops.map((top) => inQuotes(`safe.directory=${top}`))].join(" ").trim();

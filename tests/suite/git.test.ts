@@ -122,3 +122,66 @@ rootTest("git works once the suite has replaced a temporary HOME", async () => {
   const { run } = await lay("git init ..", false, `process.env.HOME = "/nonexistent"; ${SUITE}`);
   expect(await run()).toMatchObject({ status: 0, pass: 4 });
 });
+
+const STUBBED = `import { expect, test } from "bun:test";
+  import { existsSync, writeFileSync } from "node:fs";
+  test("the stub runs, with its own arguments", () => {
+    if (!existsSync("stubs/git")) writeFileSync("stubs/git", '#!/bin/sh\\necho stub "$@"', { mode: 0o755 });
+    expect(String(Bun.spawnSync(["git", "status", "a b"]).stdout)).toBe("stub status a b\\n");
+  });`;
+const STUB = `printf '#!/bin/sh\\necho stub "$@"' > stubs/git; chmod 755 stubs/git`;
+const HAND_ON =
+  '[ -z "$SEEN" ] || exit 9; SEEN=1 PATH=$(echo "$PATH" | sed "s|[^:]*/early:||") exec git "$@"';
+const firstOnPath = (place) => starts.inside("-m", `PATH=${place}:$PATH`);
+
+for (const hasHome of [false, true]) {
+  const where = `with a ${hasHome ? "real" : "temporary"} home`;
+  for (const [place, script] of [
+    ["stubs", STUB],
+    ["$PWD/stubs", STUB],
+    ["$PWD/stubs", "true"],
+    ["", `${STUB}; cp stubs/git .`],
+  ]) {
+    const when = script === "true" ? "that the suite writes" : "that is there";
+    rootTest(`a stub ${when} in "${place}", first on PATH, runs in git's place, ${where}`, async () => {
+      const { run } = await lay(`git init ..; mkdir stubs; ${script}`, hasHome, STUBBED);
+      expect(await run([], firstOnPath(place))).toMatchObject({ status: 0, pass: 2 });
+    });
+  }
+
+  for (const [name, script] of [
+    [
+      "a stub that hands on",
+      `mkdir early; printf '%s\\n' '#!/bin/sh' '${HAND_ON}' > early/git; chmod 755 early/git`,
+    ],
+    ["a folder", "mkdir -p early/git"],
+    ["a file that can't run", "mkdir early; touch early/git"],
+  ]) {
+    rootTest(`git works with ${name} by its name on PATH, ${where}`, async () => {
+      const { run } = await lay(`git init ..; ${script}`, hasHome);
+      expect(await run([], firstOnPath("$PWD/early"))).toMatchObject({ status: 0, pass: 4 });
+    });
+  }
+}
+
+rootTest("where PATH has no git but a folder, a suite finds none", async () => {
+  const suite = 'test("none", () => expect(Bun.which("git", { PATH: process.env.PATH })).toBe(null));';
+  const { run } = await lay("git init ..; mkdir -p early/git", true, suite);
+  expect(await run([], starts.inside("-m", `PATH=$PWD/early:${stage()}`))).toMatchObject({
+    status: 0,
+    pass: 2,
+  });
+});
+
+const CLONING = `test("a clone", async () => {
+  const top = (await Bun.$\`git rev-parse --show-toplevel\`.text()).trim();
+  for (const source of [top, top + "/.git", "file://" + top])
+    await Bun.$\`git clone -q \${source} \${process.env.HOME}/\${crypto.randomUUID()}\`;
+});`;
+
+for (const [name, script] of Object.entries(LAYOUTS)) {
+  rootTest(`${name} can be cloned, with a temporary home`, async () => {
+    const { run } = await lay(script, false, CLONING);
+    expect(await run()).toMatchObject({ status: 0, pass: 2 });
+  });
+}
