@@ -1,13 +1,13 @@
 // The core paths on arm64, under qemu-user. One thread there is the emulator's own.
 import { expect } from "bun:test";
 import { programs, stateAfter } from "../support/command.ts";
-import { bare, rootTest, run } from "../support/harness.ts";
+import { bare, emulatedBun, rootTest, run } from "../support/harness.ts";
 import { bunTest, project } from "../support/project.ts";
 import { APP, HEIR } from "../support/serving.ts";
 import { folder, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
-const bun = ["qemu-aarch64-static", "-L", "/usr/aarch64-linux-gnu", `${process.env.PLATFORMS}/arm64/bun`];
+const bun = emulatedBun();
 const emulated = (start, body, argument) => run(start, body, argument, { bun });
 
 rootTest("reading and lookups", async () => {

@@ -1,5 +1,6 @@
 #!/bin/bash
-# Fetches what the other platforms need into the folder given: three more builds of Bun, runsc, an arm64 kernel and qemu.
+# Fetches what the other platforms need into the folder given: three more builds of Bun, runsc, an arm64 kernel, qemu,
+# sshfs and systemd's NSS module.
 set -euo pipefail
 mkdir -p "$1"
 cd "$1"
@@ -17,6 +18,9 @@ rm ./*.tgz
 # Unpacked rather than installed, because some of these add accounts or daemons.
 apt-get download -qq runsc 2> /dev/null
 dpkg -x runsc_*.deb runsc
+rm ./*.deb
+apt-get download -qq libnss-systemd sshfs libfuse3-3 libglib2.0-0 openssh-sftp-server 2> /dev/null
+for package in ./*.deb; do dpkg -x "$package" unpacked; done
 rm ./*.deb
 unpack() { mmdebstrap --quiet --variant=extract --architectures="$2" --include="$3" bookworm "$1"; }
 unpack debian-arm64 arm64 linux-image-arm64,busybox-static,libc6 &

@@ -1,10 +1,11 @@
 // A hostile process moves a hard link to a file outside, while chownTree walks, on each kind of filesystem.
 // strace slows the walker, to widen each race. A copy of the library without its proofs shows that the race can be lost.
-// SECONDS_EACH runs them longer. Needs strace, xfsprogs and btrfs-progs.
+// SECONDS_EACH runs them longer. Needs strace, gcc, xfsprogs, btrfs-progs and PLATFORMS.
 import { expect } from "bun:test";
 import { cpSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { rootTest, run } from "../support/harness.ts";
+import { shell } from "../support/consumer.ts";
+import { emulatedBun, rootTest, run } from "../support/harness.ts";
 import { checkout, folder, stage } from "../support/stage.ts";
 import { OVERLAY, onVolume } from "../support/volume.ts";
 
@@ -122,27 +123,44 @@ test("on XFS it is the folder's ctime that shows an exchange", async () => {
   expect(await race(FILESYSTEMS.XFS, RACES.exchange, entry, CONTROL_SECONDS)).toMatchObject({ isLost: true });
 });
 
-// A simulation of ZFS with longname, and of bcachefs: ext4 allows the shorter name, and caches that it is missing.
-// A race for this takes up to thousands of walks to lose, so the order of the calls is judged.
-test("where the filesystem allows the long name, a listing takes the lock", async () => {
-  const callsOf = async (entry) => {
-    const log = join(folder(), "log");
-    const body = async (_, { fs }, entry) => {
-      const { chownTree } = await import(entry);
-      // Only a new file needs the lock. A slow machine may let one grow old.
-      for (let turn = 0; turn < 20; turn++) {
-        fs.writeFileSync("/srv/data/file", `${turn}`);
-        chownTree("/srv/data", `${5 + turn}:6`);
-      }
-      return fs.statSync("/srv/data/file").uid;
+// One file, given by its path, so that no listing takes the lock first. Every other name is in the cache by then.
+async function waitsForRemoval(filesystem, entry, bun) {
+  const cwd = folder();
+  await shell(cwd, `gcc -w -pthread -o hold ${stage("support/hold.c")}`);
+  const body = async (_, { fs }, entry) => {
+    const { chownTree } = await import(entry);
+    process.chdir("/srv");
+    for (const uid of [5, 6]) chownTree("data/file", `${uid}:6`);
+    fs.writeFileSync("go", "");
+    while (!fs.existsSync("held")) await Bun.sleep(1);
+    const wasHeld = !fs.existsSync("released");
+    return {
+      changed: chownTree("data/file", "7:6").changed,
+      hasWaited: wasHeld && fs.existsSync("released"),
     };
-    const traced = ["strace", "-o", log, "-e", "trace=newfstatat,getdents64,fchownat"];
-    expect(await run([...onVolume(FILESYSTEMS.ext4), ...traced], body, entry)).toBe(24);
-    const afterLookups = readFileSync(log, "utf8").matchAll(/"-{255,}".* = -1 (\w+).*\n(\w+)/g);
-    return [...new Set(Array.from(afterLookups, ([, errno, next]) => `${errno}, then ${next}`))];
   };
-  expect(await callsOf(without(["one-link", "repeat(256)", "repeat(255)"]))).toEqual([
-    "ENOENT, then getdents64",
-  ]);
-  expect(await callsOf("bun-privileges")).toEqual(["ENAMETOOLONG, then newfstatat"]);
+  const hold = `until [ -e go ]; do sleep 0.01; done; ${cwd}/hold data/other held released`;
+  const { changed, hasWaited } = await run(
+    onVolume(`${filesystem}; touch data/file; (${hold}) &`),
+    body,
+    entry,
+    { bun },
+  );
+  expect(changed).toBe(1);
+  return hasWaited;
+}
+
+// A simulation of ZFS with longname, and of bcachefs: ext4 allows the shorter name, and caches that it is missing.
+const ALLOWED = ["one-link", "NAME_MAX + 1", "NAME_MAX"];
+
+for (const [where, bun] of Object.entries({ natively: undefined, "under qemu-user": emulatedBun() })) {
+  test(`the lock waits for a removal, also where the long name is allowed, ${where}`, async () => {
+    for (const entry of ["bun-privileges", without(ALLOWED)])
+      expect(await waitsForRemoval(FILESYSTEMS.ext4, entry, bun)).toBe(true);
+  });
+}
+
+test("where the long name is allowed, one that is repeated takes no lock", async () => {
+  const entry = without(ALLOWED, ["one-link", "crypto.randomUUID()", '""']);
+  expect(await waitsForRemoval(FILESYSTEMS.ext4, entry)).toBe(false);
 });

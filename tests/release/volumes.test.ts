@@ -1,6 +1,7 @@
-// chownTree, and the container example, on volumes as people have them. Needs bindfs, btrfs-progs and chattr.
+// chownTree, and the container example, on volumes as people have them. Needs bindfs, btrfs-progs, chattr and PLATFORMS.
 // Each volume is made on a tmpfs in a mount namespace of its own, and `find` is the witness.
 import { expect } from "bun:test";
+import { programs } from "../support/command.ts";
 import { exec, rootTest, run } from "../support/harness.ts";
 import { containerEntry, read } from "../support/samples.ts";
 import { folder, stage } from "../support/stage.ts";
@@ -168,4 +169,53 @@ rootTest("a lock folder that comes and goes behind a FUSE mount is no failure", 
     return seen;
   };
   expect(await run(start, body)).toEqual({ failed: [], metLock: true });
+});
+
+// sshfs doesn't say ENAMETOOLONG for a name that is too long. Its server is a child here, with no ssh and no network.
+rootTest("on sshfs, a busy folder is listed once", async () => {
+  const [files, unpacked] = [2000, `${process.env.PLATFORMS}/unpacked`];
+  const cwd = programs({ server: `#!/bin/sh\nexec ${unpacked}/usr/lib/openssh/sftp-server` });
+  const start = onVolume(`mv data source; mkdir data; (cd source; seq ${files} | xargs touch)
+    LD_LIBRARY_PATH=${unpacked}/usr/lib/x86_64-linux-gnu:${unpacked}/lib/x86_64-linux-gnu \\
+      ${unpacked}/usr/bin/sshfs -o ssh_command=${cwd}/server here:/srv/source data
+    while :; do touch data/busy; rm data/busy; sleep 0.05; done 2>&1 &`);
+  // strace would wait for the writer too, if that were its child.
+  const strace = [
+    "sh",
+    "-c",
+    '"$@"; exit',
+    "sh",
+    "strace",
+    "-o",
+    `${cwd}/log`,
+    "-e",
+    "trace=openat,newfstatat",
+  ];
+  const body = (library) => [
+    library.chownTree("/srv/data", "5:6").skipped,
+    `${Bun.spawnSync("find /srv/source ! -uid 5 ! -name busy".split(" ")).stdout}`,
+  ];
+  expect(await run([...start, ...strace], body)).toEqual([[], ""]);
+  const log = await Bun.file(`${cwd}/log`).text();
+  const locks = log.match(/"[\w-]{256}"(?!.*ENAMETOOLONG)/g);
+  expect([locks.length > files / 40, new Set(locks).size]).toEqual([true, locks.length]);
+  expect(log.match(/^openat\(\d+, "\.", (?!.*O_PATH).*O_DIRECTORY/gm)).toHaveLength(1);
+});
+
+// A removal lowers the count an instant before it changes the ctime. A ctime that links never change stands for that instant.
+rootTest("a link count that differs after the wait leaves a file unproven, whatever its ctime", async () => {
+  const body = (library, { fs }) => {
+    const [path, { from }] = ["/srv/source/a (deleted)", Buffer];
+    const moves = [() => fs.linkSync(path, "/srv/outside"), () => fs.unlinkSync("/srv/outside")];
+    // This runs as the name is looked up: before the count is read again, and after.
+    Buffer.from = (...args) => {
+      if (args[0] === "a (deleted)\0") moves.shift()();
+      return from(...args);
+    };
+    return [library.chownTree("/srv/data", "5:6").skipped, fs.statSync(path).uid];
+  };
+  const start = onVolume(
+    `touch -d tomorrow "data/a (deleted)"; ${fuse("--ctime-from-mtime -o attr_timeout=0")}`,
+  );
+  expect(await run(start, body)).toEqual([["/srv/data/a (deleted)"], 0]);
 });

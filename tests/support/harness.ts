@@ -90,6 +90,14 @@ export async function run(start, body, argument, { flags = [], bun = [stage("bun
   return JSON.parse(stdout).result;
 }
 
+/** Bun for arm64, under qemu-user. */
+export const emulatedBun = () => [
+  "qemu-aarch64-static",
+  "-L",
+  "/usr/aarch64-linux-gnu",
+  `${process.env.PLATFORMS}/arm64/bun`,
+];
+
 export const all = (id) => [id, id, id, id];
 
 /** What /proc shows of a thread with these IDs and no capability. */

@@ -15,9 +15,6 @@ const MAX_READS = 100;
 /** One for each depth. */
 const readers: DirectoryReader[] = [];
 
-/** A descriptor from which the folder can be listed. Returns -1 on failure. */
-export const openFolder = (fd: number): number => libc().openat(fd, cString("."), O_DIRECTORY | O_CLOEXEC);
-
 // The kernel's cache can show a link count for a folder that FUSE's server no longer has.
 function isRemoved(fd: number): boolean {
   clearErrno();
@@ -42,7 +39,7 @@ export function listFolder(
 ): void {
   const reader = readers[folder.depth] ?? new DirectoryReader();
   readers[folder.depth] = reader;
-  withDescriptor(openFolder(folder.fd), (fd) => {
+  withDescriptor(libc().openat(folder.fd, cString("."), O_DIRECTORY | O_CLOEXEC), (fd) => {
     for (let listedMs = wallClockMs(); readBatch(reader, fd); listedMs = wallClockMs())
       onBatch(reader, listedMs);
   });

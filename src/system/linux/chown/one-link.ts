@@ -10,26 +10,20 @@
 // 3. See that it is still the link that was opened, and not a new one. /proc shows that, or else an old ctime. A new link
 //    may be half removed when the wait for that ends, so the count is read again, and steps 1 and 2 are repeated.
 
-import { errno } from "../../libc/library.js";
-import { ENAMETOOLONG } from "../abi/constants.js";
 import { isSameFile, statAt } from "../abi/stat.js";
-import { trySyscall } from "../abi/syscalls.js";
 import { isUnchanged, waitUntilOld, wasOld } from "./ctime.js";
-import { type Entry, lookUp, type OpenFile, pathOf, readStat, withDescriptor } from "./files.js";
-import { openFolder } from "./listing.js";
+import { type Entry, lookUp, type OpenFile, pathOf, readStat } from "./files.js";
 
-/** Longer than NAME_MAX. */
-const NO_SUCH_NAME = "-".repeat(256);
+const NAME_MAX = 255;
 /** What /proc adds to the path of a link that has been removed. */
 const DELETED = " (deleted)";
 
 export type Verdict = "inside" | "gone" | "unproven";
 
-// No cache answers for a name that the filesystem refuses, so that lookup takes the lock, at the same cost in any folder.
-// Some filesystems allow such names. A listing always takes the lock, but can be slow.
+// A lookup takes the lock unless a cache answers, and none can for a name that is new and can't be guessed.
+// Most filesystems refuse a name this long, and so don't cache it afterwards either.
 function takeLock(folder: OpenFile): void {
-  if (!statAt(folder.fd, NO_SUCH_NAME) && errno() === ENAMETOOLONG) return;
-  withDescriptor(openFolder(folder.fd), (fd) => trySyscall("getdents64", fd));
+  statAt(folder.fd, crypto.randomUUID().padEnd(NAME_MAX + 1, "-"));
 }
 
 function checkName({ fd, stat, folder, name }: Entry): Verdict {
