@@ -139,6 +139,32 @@ rootTest("the root directory is refused by any name, as is a missing path", asyn
   expect(await ownedBy(cwd, 5)).toEqual([]);
 });
 
+rootTest("a path may have 4,096 steps, those of its links included", async () => {
+  const cwd = await scratch(
+    `ln -s tree${"/.".repeat(2000)} link; ln -s ..${"/.".repeat(2000)}/link tree/back`,
+  );
+  const body = (library, witness) => {
+    const { from } = Buffer;
+    let steps = 0;
+    Buffer.from = (...args) => {
+      if (args[0] === ".\0") steps++;
+      return from(...args);
+    };
+    const give = (path, user) => witness.attempt(() => library.chownTree(path, user, { bestEffort: true }));
+    const refused = [give(`tree${"/.".repeat(100_000)}`, "5:6"), give(`tree${"/.".repeat(4096)}`, "5:6")];
+    return [refused, steps, give("link/back", "5:6").code, give(`outside${"/.".repeat(4095)}`, "7:6").code];
+  };
+  const refusal = { code: "ENAMETOOLONG", message: expect.stringContaining("4096 steps") };
+  // Each refusal has opened only the working directory.
+  expect(await run(["prlimit", "--nofile=8192"], body, null, { cwd })).toMatchObject([
+    [refusal, refusal],
+    2,
+    "ENAMETOOLONG",
+    "ok",
+  ]);
+  expect([await ownedBy(cwd, 5), await ownedBy(cwd, 7)]).toEqual([[], ["outside", "outside/secret"]]);
+});
+
 for (const [name, script, start, code, message, prepare] of [
   [
     "a read-only mount",

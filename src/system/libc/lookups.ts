@@ -15,6 +15,8 @@ const GROUP = { name: 0, gid: 16, members: 24 };
 const POINTER_BYTES = 8;
 const STRUCT_BYTES = 128;
 const MAX_ENTRY_BYTES = 64 * 1024 * 1024;
+/** 64 KiB and the NUL. A longer name is no one's, and never reaches libc: at 4 MiB, systemd's NSS module aborts. */
+const MAX_NAME_BYTES = 64 * 1024 + 1;
 
 function lookupFailed(syscall: string, key: string | number, number: number): CredentialError {
   const advice =
@@ -40,13 +42,14 @@ function lookup<T>(
 ): T | undefined {
   const byName = `get${table}nam_r` as const;
   const byId = table === "pw" ? "getpwuid_r" : "getgrgid_r";
+  const name = typeof key === "string" && cString(key);
+  if (name && name.length > MAX_NAME_BYTES) return undefined;
   try {
     for (let size = 4096; ; size *= 4) {
       // The struct comes first, then the strings.
       strings = new Uint8Array(new ArrayBuffer(STRUCT_BYTES + size));
       const found = new BigUint64Array(1);
       const rest = [strings, strings.subarray(STRUCT_BYTES), size, found] as const;
-      const name = typeof key === "string" && cString(key);
       const call = (): number => {
         // Where a source is unavailable, glibc returns whatever errno held before.
         clearErrno();
@@ -102,10 +105,12 @@ function findGroup(libc: Libc, key: string | number): GroupAccount | undefined {
 
 function findMemberships(libc: Libc, account: UserAccount): number[] {
   const { name, gid } = account;
+  const cName = rawNames.get(account) ?? cString(name);
+  if (cName.length > MAX_NAME_BYTES) return [gid];
   for (let size = 64; ; ) {
     const list = new Uint32Array(size);
     const count = Int32Array.of(size);
-    const status = libc.getgrouplist(rawNames.get(account) ?? cString(name), gid, list, count);
+    const status = libc.getgrouplist(cName, gid, list, count);
     const needed = count[0] as number;
     if (status !== -1) return [...list.subarray(0, needed)];
     if (needed <= size) throw lookupFailed("getgrouplist", name, errno());

@@ -40,7 +40,8 @@ function checkTop(top: Entry, { path, exclude }: ChownRequest): void {
 
 export function chownTree(request: ChownRequest): ChownOutcome {
   const { path, owner, from, exclude, onFailure } = request;
-  const show = (below: string): string => (below ? path.replace(/\/+$/, "") + toUtf8(below) : path);
+  // Without the lookbehind, a long run of slashes takes quadratic time.
+  const show = (below: string): string => (below ? path.replace(/(?<!\/)\/+$/, "") + toUtf8(below) : path);
   const reword = (error: CredentialError, below = "", stat?: Stat): CredentialError => {
     const advice = explain(error.errno, stat);
     error.message =

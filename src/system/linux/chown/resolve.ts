@@ -2,7 +2,7 @@
 
 import { type CredentialError, quote, refusal } from "../../../model/errors.js";
 import { errno } from "../../libc/library.js";
-import { AT_FDCWD, ELOOP, ENOTDIR, O_DIRECTORY } from "../abi/constants.js";
+import { AT_FDCWD, ELOOP, ENAMETOOLONG, ENOTDIR, O_DIRECTORY } from "../abi/constants.js";
 import {
   EMPTY_PATH,
   isSameFile,
@@ -26,6 +26,8 @@ import {
 } from "./files.js";
 
 const MAX_LINKS = 40;
+/** Each step holds a descriptor and some stack. A path that the kernel takes has at most half as many. */
+const MAX_STEPS = 4096;
 
 export function withName<T>(folder: number, name: string, body: (file: OpenFile) => T): T {
   // Only asking for a directory makes the kernel mount an automount point.
@@ -68,9 +70,11 @@ function splitPath(path: string): string[] {
 
 /** Calls `body` with what `path` leads to, which is no link, as the top of a tree. */
 export function withResolved<T>(path: string, body: (top: Entry) => T): T {
-  let links = 0;
+  let [links, steps] = [0, 0];
   const step = (folder: OpenFile, [name = "", ...rest]: string[]): T =>
     withName(folder.fd, name, (file) => {
+      if (++steps + rest.length > MAX_STEPS)
+        throw refusal("openat", ENAMETOOLONG, "would fail", `A path may have ${MAX_STEPS} steps at most.`);
       if (typeOf(file.stat) !== S_IFLNK)
         return rest.length > 0 ? step(file, rest) : body({ ...file, folder, name, path: "", depth: 0 });
       if (++links > MAX_LINKS) throw refuseLink("The path has a loop of links.");
