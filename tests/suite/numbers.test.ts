@@ -118,3 +118,30 @@ rootTest(
     expect([after, inodes]).toEqual([before, 2]);
   },
 );
+
+// A list that lacked it would take it for a thread of the body's, and give it the caller's identity.
+for (const isSwap of [false, true]) {
+  const how = isSwap ? "takes the place of a listed one" : "starts";
+  rootTest(`a thread that ${how} while the threads are listed keeps its own identity`, async () => {
+    const body = (library, witness, isSwap) => {
+      const native = witness.native();
+      for (let round = 0; round < 3000; round++) library.withFilesystemUser("5:5", () => {});
+      const [guest, last, { from }] = [native.guest(), native.idle(), Buffer];
+      Bun.sleepSync(20);
+      let tid = 0;
+      // This runs once the folder has been read, as the last thread in it is looked at.
+      Buffer.from = (...args) => {
+        if (!tid && args[0] === `${last}/stat\0`) {
+          if (isSwap) native.leave();
+          while (isSwap && witness.fs.existsSync(`/proc/self/task/${guest}`)) Bun.sleepSync(1);
+          tid = native.otherUser();
+        }
+        return from(...args);
+      };
+      // The body starts a thread, so that the list can't pass for unchanged.
+      library.withFilesystemUser("5:5", () => native.idle());
+      return witness.threads().find((thread) => thread.tid === tid)?.state.uid;
+    };
+    expect(await run(starts.root, body, isSwap)).toEqual([0, 0, 0, 1234]);
+  });
+}
