@@ -121,7 +121,6 @@ SH
   local ask='for (let n = 0; n < 100; n++, await Bun.sleep(100)) try { console.log(await (await fetch("http://127.0.0.1")).text()); break } catch {}'
   echo "answer: $(podman exec example_app_1 bun -e "$ask")"
   echo "owners:" $(stat -c %u:%g data/{.,db,backup,program,frozen})
-  echo "home: $(podman exec --user 1234:99 example_app_1 sh -c 'touch /home/bun/file && echo writable')"
   echo "init: $(podman exec example_app_1 readlink /proc/1/exe 2> /dev/null || podman exec example_app_1 cat /proc/1/comm)"
   podman stop example_app_1 > /dev/null
   echo "status: $(podman inspect --format '{{.State.ExitCode}}' example_app_1)"
@@ -130,6 +129,7 @@ SH
   image=$(podman inspect --format '{{.Image}}' example_app_1)
   podman rm example_app_1 > /dev/null
   once() { podman run --rm --network none -v ./data:/srv/data -e "PUID=$1" "$image" touch "/srv/data/$2" > /dev/null 2>&1; }
+  echo "home: $(podman run --rm --network none -e PUID=1234 -e PGID=99 "$image" sh -c 'touch "$HOME/file" && echo writable')"
   once 1234 migrated && echo "command: $(stat -c %u data/migrated)"
   once " " blank && echo "blank: $(stat -c %U data/blank)"
   once 12x wrong || [ -e data/wrong ] || echo "wrong: refused"

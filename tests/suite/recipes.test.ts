@@ -36,7 +36,7 @@ const REPORT = 'console.log(JSON.stringify(require("../support/proc.ts").states(
 
 const example = (name) => read(`docs/examples/container/${name}`);
 const capabilitiesIn = (yaml) => Bun.YAML.parse(yaml).services.app.cap_add.map((name) => name.toLowerCase());
-const WRITE_HOME = 'require("node:fs").writeFileSync("/home/bun/file", "");';
+const WRITE_HOME = 'require("node:fs").writeFileSync(process.env.HOME + "/file", "");';
 
 /** The pasted launcher, made to give the example's folders away first. */
 const OWN_ENTRY = read("tests/fixtures/drop.ts")
@@ -52,10 +52,14 @@ async function enter(start, env, entry = containerEntry(), build = "true") {
   const server = `${REPORT} if (process.getuid() > 7) ${WRITE_HOME}`;
   const cwd = folder({ "srv/data/db": "", "home/bun/.keep": "", "drop.ts": OWN_ENTRY, "server.ts": server });
   const mounts = starts.inside("-m", `${build} > /dev/null; mount --bind srv /srv; mount --bind home /home`);
-  const { stdout, stderr, status } = await exec([...mounts, ...start, ...entry, "bun", "server.ts"], {
-    cwd,
-    env,
-  });
+  const accounts = starts.accounts({ passwd: "bun:x:1000:1000::/home/bun:\n" });
+  const { stdout, stderr, status } = await exec(
+    [...accounts, ...mounts, ...start, ...entry, "bun", "server.ts"],
+    {
+      cwd,
+      env,
+    },
+  );
   expect({ stderr, status }).toMatchObject({ status: 0 });
   return { stderr, states: JSON.parse(stdout), owner: statSync(join(cwd, "srv/data/db")).uid };
 }
