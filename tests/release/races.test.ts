@@ -7,6 +7,7 @@ import { join } from "node:path";
 import { shell } from "../support/consumer.ts";
 import { emulatedBun, rootTest, run } from "../support/harness.ts";
 import { checkout, folder, stage } from "../support/stage.ts";
+import * as starts from "../support/starts.ts";
 import { OVERLAY, onVolume } from "../support/volume.ts";
 
 const SECONDS = Number(process.env.SECONDS_EACH ?? 1.5);
@@ -65,8 +66,7 @@ function race(filesystem, [setUp, move], entry, seconds) {
     " ",
   );
   const start = onVolume(`${filesystem}; ${TREE}\n${setUp}\nbun ${main} 2> /dev/null &`);
-  // strace would wait for the racer too, if that were its child.
-  return run([...start, "sh", "-c", '"$@"; exit', "sh", ...slowly], walk, [entry, seconds], {
+  return run([...start, ...starts.asChild, ...slowly], walk, [entry, seconds], {
     timeout: (seconds + 30) * 1000,
   });
 }

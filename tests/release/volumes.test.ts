@@ -179,18 +179,7 @@ rootTest("on sshfs, a busy folder is listed once", async () => {
     LD_LIBRARY_PATH=${unpacked}/usr/lib/x86_64-linux-gnu:${unpacked}/lib/x86_64-linux-gnu \\
       ${unpacked}/usr/bin/sshfs -o ssh_command=${cwd}/server here:/srv/source data
     while :; do touch data/busy; rm data/busy; sleep 0.05; done 2>&1 &`);
-  // strace would wait for the writer too, if that were its child.
-  const strace = [
-    "sh",
-    "-c",
-    '"$@"; exit',
-    "sh",
-    "strace",
-    "-o",
-    `${cwd}/log`,
-    "-e",
-    "trace=openat,newfstatat",
-  ];
+  const strace = [...starts.asChild, "strace", "-o", `${cwd}/log`, "-e", "trace=openat,newfstatat"];
   const body = (library) => [
     library.chownTree("/srv/data", "5:6").skipped,
     `${Bun.spawnSync("find /srv/source ! -uid 5 ! -name busy".split(" ")).stdout}`,

@@ -50,6 +50,9 @@ export const inside = (namespaces, script) => [
 /** Thread numbers and a /proc of its own. Whatever the command starts ends with it. */
 export const ownProcesses = ["unshare", "-pf", "--kill-child", "--mount-proc"];
 
+/** Runs the command as a new child. strace would otherwise wait for what an earlier prefix left in the background. */
+export const asChild = ["sh", "-c", '"$@"; exit', "sh"];
+
 /** Makes a project's folder a mount of its own, as a volume is. */
 export const asVolume = ({ cwd }) => inside("-m", `mount --bind ${cwd} ${cwd}; cd ${cwd}`);
 
