@@ -1,19 +1,24 @@
 // The command bun-privileges: becomes a user for good, and then another program.
 
+import { reword } from "./advice.js";
 import { exec } from "./exec.js";
 import { parseOptions } from "./options.js";
 import { stop } from "./report.js";
-import { originalVariables, requireFlags } from "./start.js";
+import { requireFlags, returnToWorkingDirectory, VARIABLES } from "./script.js";
 import { mustSwitch, switchUser } from "./user.js";
+import { stayAsUser } from "./without-root.js";
 
 try {
+  returnToWorkingDirectory();
   const options = parseOptions(process.argv.slice(2));
-  const variables = originalVariables();
+  const variables = { ...VARIABLES };
   if (mustSwitch()) {
     requireFlags();
     Object.assign(variables, switchUser(options));
+  } else {
+    stayAsUser(options);
   }
-  exec(options.command, variables);
+  exec(options, variables);
 } catch (error) {
-  stop((error as Error).message);
+  stop(reword((error as Error).message));
 }

@@ -19,14 +19,20 @@ export const MANIFEST = `${import.meta.dir}/../../package.json`;
 
 const USAGE = "Usage: bun-privileges [OPTION...] USER[:GROUP] COMMAND [ARGUMENT...]";
 const HELP = `${USAGE}
-Becomes USER for good, and then COMMAND. A process that isn't root and can't change its user just gets COMMAND.
+Becomes USER for good, and then COMMAND. A start without root keeps its own user, and still runs COMMAND.
 
   --cap-add NAME    COMMAND and its children keep this capability, such as NET_BIND_SERVICE. Repeatable.
   --no-new-privs    Set-uid programs and file capabilities grant nothing.
   --inherit-groups  Keep the groups that Docker's --group-add gave.
   --chown PATH      First give this file or folder to the user. Repeatable.
   --puid            Take the uid from PUID and the gid from PGID, where they are set.
-  --help, --version`;
+  --help, -h        Show this text.
+  --version         Show the version.
+
+Examples:
+  bun-privileges app bun server.ts
+  bun-privileges --cap-add NET_BIND_SERVICE --no-new-privs app bun run start
+  bun-privileges --puid --chown /srv/data 1000:1000 bun server.ts`;
 
 /** (uid_t) -1, which is no ID. */
 const ID_LIMIT = 2 ** 32 - 1;
@@ -63,7 +69,7 @@ export function parseOptions([...words]: readonly string[]): Options {
     else if (word === "--no-new-privs") options.noNewPrivs = true;
     else if (word === "--inherit-groups") options.addGroups = "inherited";
     else if (word === "--puid") [options.puid, options.pgid] = [idFrom("PUID"), idFrom("PGID")];
-    else if (word === "--help") print(HELP);
+    else if (word === "--help" || word === "-h") print(HELP);
     else if (word === "--version") print(require(MANIFEST).version);
     else stop(`There is no option ${quote(word)}.\n${USAGE}`);
   }

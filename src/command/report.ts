@@ -2,12 +2,15 @@
 
 const { closeSync } = process.getBuiltinModule("node:fs");
 
-/** The statuses are those of env(1) and `docker run`. */
+// The numbers are those that env(1) uses, but two cases differ. A path that leads through a file, or into a loop of links,
+// is NOT_FOUND here. A script whose interpreter is missing is CANNOT_RUN.
 const OWN_FAILURE = 125;
 export const CANNOT_RUN = 126;
 export const NOT_FOUND = 127;
 
 const STDERR = 2;
+
+export const sentences = (...parts: (string | false)[]): string => parts.filter(Boolean).join(" ");
 
 export function say(message: string): void {
   console.warn(`bun-privileges: ${message}`);

@@ -2,11 +2,13 @@
 
 import type { Identity } from "../index.js";
 import * as library from "../index.js";
-import { quote, succeeds } from "../model/errors.js";
+import { succeeds } from "../model/errors.js";
+import { give } from "./chown.js";
+import { hintForUser } from "./hints.js";
 import type { Options } from "./options.js";
-import { warnIfReplaceable } from "./own-files.js";
-import { say } from "./report.js";
-import type { Variables } from "./start.js";
+import { say, sentences } from "./report.js";
+import type { Variables } from "./script.js";
+import { findSuspects, warnOfSuspects } from "./warning.js";
 
 /** Whether the process is root, may be, or could make itself root. */
 export function mustSwitch(): boolean {
@@ -23,16 +25,6 @@ function identityOf({ user, puid, pgid, addGroups }: Options): Identity {
   const gid = pgid ?? named.gid;
   const groups = named.groups.map((group) => (group === named.gid ? gid : group));
   return library.resolveIdentity({ uid: puid ?? named.uid, gid, groups }, { addGroups });
-}
-
-function give(paths: readonly string[], identity: Identity): void {
-  // With everything excluded, this only checks each path, so a bad one stops the start before any change.
-  for (const path of paths) library.chownTree(path, identity, { bestEffort: true, exclude: ["."] });
-  const results = paths.map((path) => library.chownTree(path, identity, { bestEffort: true }));
-  const skipped = results.flatMap((result) => result.skipped);
-  const failed = results.flatMap((result) => result.failed);
-  const first = failed[0]?.message ?? (skipped[0] && quote(skipped[0]));
-  if (first) say(`--chown: ${skipped.length} skipped, ${failed.length} failed. First: ${first}`);
 }
 
 function drop(identity: Identity, { capabilities, noNewPrivs }: Options): void {
@@ -54,15 +46,26 @@ function beRoot({ gid, groups }: Identity): void {
   say("uid 0 was asked for, so the command runs as root, and no privilege is dropped.");
 }
 
+function requireIdentity(options: Options): Identity {
+  try {
+    return identityOf(options);
+  } catch (error) {
+    if (error instanceof library.CredentialError && error.code === "ERR_UNKNOWN_USER")
+      error.message = sentences(error.message, hintForUser(options.user));
+    throw error;
+  }
+}
+
 /** Returns the user's variables. */
 export function switchUser(options: Options): Variables {
-  const identity = identityOf(options);
+  const identity = requireIdentity(options);
   const account = library.lookupUser(options.user.split(":")[0] as string);
   if (identity.uid === 0) beRoot(identity);
   else {
     give(options.chown, identity);
+    const suspects = findSuspects(identity.uid);
     drop(identity, options);
-    warnIfReplaceable(identity.uid);
+    warnOfSuspects(suspects, identity.uid);
   }
   return { HOME: account?.home || "/", USER: account?.name, LOGNAME: account?.name };
 }

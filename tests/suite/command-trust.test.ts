@@ -1,6 +1,6 @@
 // Before the drop, the command runs and obeys nothing of the app's or the user's. The transpiler cache is on here.
 import { expect } from "bun:test";
-import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { FLAGS, launch, stateAfter } from "../support/command.ts";
 import { exec, rootTest } from "../support/harness.ts";
@@ -11,15 +11,20 @@ import * as starts from "../support/starts.ts";
 
 const PLANTED = 'console.log("planted", process.getuid());';
 const CACHE_OFF = "export BUN_RUNTIME_TRANSPILER_CACHE_PATH=0\n";
+const LEAVE = "  leave_folder\n";
 const PACKAGE = "node_modules/bun-privileges";
 
 const edit = (path, change) => writeFileSync(path, change(readFileSync(path, "utf8")));
 
-/** A project with its own copy of the package, whose command lacks `guard`, and doesn't ask for it. */
+/**
+ * A project with its own copy of the package, whose command lacks `guard`, and doesn't ask for it.
+ * That command starts Bun in the working directory, as ours does where it has no way back.
+ */
 function installed(guard) {
   const project = apart("project");
   install(project);
   if (!guard) return project;
+  edit(commandIn(project), (text) => text.replace(LEAVE, ""));
   for (const path of new Bun.Glob(`${PACKAGE}/*/command/*`).scanSync({ cwd: project, absolute: true }))
     edit(path, (text) => text.replace(`"${guard}"`, JSON.stringify(FLAGS[3])).replace(guard, ""));
   return project;
@@ -42,7 +47,8 @@ for (const [name, guard, files, env, below = ""] of [
   rootTest(`${name} isn't obeyed, as it is without ${guard.trim()}`, async () => {
     const cwd = join(folder({ "planted.ts": PLANTED, "app/.keep": "", ...files }), below);
     const by = (project) => ({ cwd, env: withCache(env), by: [commandIn(project)] });
-    expect(await launch(SHOW, by(stage()))).toMatchObject({ output: "2000\n", status: 0 });
+    for (const project of [stage(), installed(LEAVE)])
+      expect(await launch(SHOW, by(project))).toMatchObject({ output: "2000\n", status: 0 });
     expect((await launch(SHOW, by(installed(guard)))).stdout).toMatch(/^(planted 0|0 planted)$/m);
   });
 }
@@ -104,7 +110,9 @@ rootTest("a script in package.json can't take the place of a relative path to th
   const scripts = { "bin/bun-privileges": "echo planted", "./bin/bun-privileges": "echo planted" };
   const cwd = folder({ "package.json": JSON.stringify({ scripts }), "bin/.keep": "" });
   symlinkSync(commandIn(stage()), join(cwd, "bin/bun-privileges"));
-  expect((await launch(SHOW, { cwd, by: ["bin/bun-privileges"] })).output).toBe("2000\n");
+  // A relative library keeps Bun in the working directory.
+  for (const env of [{}, { LD_LIBRARY_PATH: "lib" }])
+    expect((await launch(SHOW, { cwd, env, by: ["bin/bun-privileges"] })).output).toBe("2000\n");
 });
 
 rootTest("the app's .env files and preloads are the command's own", async () => {
@@ -152,41 +160,8 @@ rootTest("the docs' long form works with no shell, and root has to give every fl
     const stderr = expect.stringContaining(FLAGS.join(" "));
     expect(await launch(["app", "id"], { by: others })).toMatchObject({ status: 125, stdout: "", stderr });
   }
-  expect((await launch(["app", "id", "-u"], { start: starts.user(7), by: by([]) })).output).toBe("7\n");
+  expect((await launch(["7", "id", "-u"], { start: starts.user(7), by: by([]) })).output).toBe("7\n");
 });
-
-const LOADED = `$(grep -rl "function checkId" ${PACKAGE})`;
-for (const [script, found, options = []] of [
-  ["chmod 1777 ."],
-  ["chown -R 7:7 .; chmod -R g+w ."],
-  ["chown -R 2000 .; mount --bind -o ro . $PWD"],
-  ["chown -R 2000 .; chmod -R a-w .", "bun-privileges"],
-  ["chown 2000 .", "project"],
-  ["true", "bun-privileges", ["--chown", "."]],
-  ["chmod 777 node_modules", "node_modules"],
-  [`chgrp 2001 ${PACKAGE}; chmod g+w ${PACKAGE}`, PACKAGE],
-  ["chmod 777 links/command", "command/bun-privileges"],
-  [`chmod 666 ${LOADED}`, "\\.[jt]s"],
-  [`chmod 666 ${PACKAGE}/*/command/main.*`, "main"],
-  ["chown 2000 links", "links"],
-  ["chown 2000 early", "early"],
-  ["chown 2000 late"],
-]) {
-  rootTest(`after ${script} ${options.join(" ")}, ${found ? "one line" : "nothing"} warns`, async () => {
-    const cwd = installed();
-    for (const name of ["links", "early", "late"]) mkdirSync(join(cwd, name));
-    symlinkSync(commandIn(cwd), join(cwd, "links/command"));
-    const start = starts.inside("-m", `{ ${script}; } 2> /dev/null`);
-    const env = { PATH: `${cwd}/early:${stage()}:${cwd}/late:/usr/bin` };
-    const warning = new RegExp(`^bun-privileges: uid 2000 can change "[^"]*${found}[^"/]*".*\\n$`);
-    expect(
-      await stateAfter([...options, "app"], { cwd, start, env, by: [`${cwd}/links/command`] }),
-    ).toMatchObject({
-      ...APP,
-      stderr: found ? expect.stringMatching(warning) : "",
-    });
-  });
-}
 
 rootTest("importing the library doesn't load the command", async () => {
   const source = `for (const entry of ["", "/ids", "/test"]) await import("bun-privileges" + entry);

@@ -2,7 +2,7 @@
 import { expect } from "bun:test";
 import { linkSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { launch, stateAfter } from "../support/command.ts";
+import { launch, line, stateAfter } from "../support/command.ts";
 import { all, anyTest, bare, exec, ordinary, rootTest } from "../support/harness.ts";
 import { read, samples } from "../support/samples.ts";
 import { APP, answers, HEIR, serving } from "../support/serving.ts";
@@ -11,8 +11,6 @@ import * as starts from "../support/starts.ts";
 
 const BIND = ["--cap-add", "NET_BIND_SERVICE"];
 const SHOW = ["sh", "-c", "echo $(id -u) $USER $LOGNAME $HOME"];
-const holding = (id, name) => [...starts.user(id), `--inh-caps=+${name}`, `--ambient-caps=+${name}`];
-const line = (text) => expect.stringMatching(new RegExp(`^bun-privileges: .*${text}.*\\n$`));
 
 for (const [args, expected, start, env] of [
   ["app", { ...APP, nnp: false }, starts.extraGroups],
@@ -33,10 +31,6 @@ for (const [args, expected, start, env] of [
   ["--puid app", bare(2000, 6, [6, 2001, 2002]), starts.root, { PGID: "6" }],
   ["--puid 7:8", bare(5, 6), starts.root, { PUID: ' "5"\r', PGID: "' 06 '" }],
   ["--puid --inherit-groups 7:8", bare(5, 6, [4, 6, 27]), starts.extraGroups, { PUID: "5", PGID: "6" }],
-  // These can't change their user, and just get the command.
-  ["--chown /missing --cap-add KILL ghost", bare(7, 7, []), starts.user(7)],
-  ["app", { uid: all(7), prm: "400", amb: "400" }, holding(7, "net_bind_service")],
-  ["app", { uid: all(65534), prm: "1" }, holding(65534, "chown")],
 ]) {
   rootTest(`${args}, with ${JSON.stringify(env ?? {})} from ${start?.join(" ")}`, async () => {
     expect(await stateAfter(args.split(" "), { start, env })).toMatchObject({ ...expected, stderr: "" });
@@ -60,7 +54,7 @@ rootTest("HOME, USER and LOGNAME are the account's, whatever PUID is", async () 
     [["5:6"], "5 other other /other\n"],
     [["6:6"], "6 /\n"],
     [["--puid", "app"], "5 app app /home/app\n"],
-    [["app"], "7 root root /root\n", starts.user(7)],
+    [["7"], "7 root root /root\n", starts.user(7)],
   ])
     expect(await launch([...args, ...SHOW], { accounts, start, env: { PUID: "5" } })).toMatchObject({
       output,
@@ -73,7 +67,7 @@ for (const [name, start] of Object.entries({
   "root with no capability": () => starts.only(),
   "uid 0 with the test helpers' securebits": () => ["setpriv", "--securebits=+noroot,+no_setuid_fixup"],
   "root of a namespace that maps no one else": () => starts.rootless,
-  "a user who could become root, but can't change groups": () => holding(7, "setuid"),
+  "a user who could become root, but can't change groups": () => starts.holding(7, "setuid"),
   "an unmapped uid": () => starts.hostRoot(""),
   "an unmapped uid with one capability": () => [
     ...starts.hostRoot(),
@@ -92,7 +86,7 @@ for (const [name, start] of Object.entries({
 
 rootTest("an unmapped uid that can drop does, and a real nobody just gets the command", async () => {
   expect(await stateAfter(["app"], { start: starts.hostRoot() })).toMatchObject(APP);
-  const start = [...starts.podman(), ...holding(65534, "chown")];
+  const start = [...starts.podman(), ...starts.holding(65534, "chown")];
   expect(await stateAfter(["app"], { start })).toMatchObject({ uid: all(65534), prm: "1" });
 });
 
@@ -111,6 +105,14 @@ rootTest("uid 0, if asked for, runs the command and says so", async () => {
     expect(await stateAfter(args, { start, env, cwd })).toMatchObject(expected);
   }
   expect(statSync(join(cwd, "file")).uid).toBe(7);
+});
+
+rootTest("uid 0 with another gid gets that user's groups, and with its own gid keeps root's", async () => {
+  const groupsAfter = async (args, env) =>
+    (await stateAfter(args, { start: starts.extraGroups, env })).groups;
+  expect(await groupsAfter(["root:web"])).toEqual([2001]);
+  expect(await groupsAfter(["--puid", "app"], { PUID: "0", PGID: "99" })).toEqual([99, 2001, 2002]);
+  expect(await groupsAfter(["root"])).toEqual([0, 4, 27]);
 });
 
 rootTest("--chown gives each path first, with one line for all that was left", async () => {
@@ -157,8 +159,22 @@ anyTest("--help has the options of the docs, and --version the package's", async
   expect(help.stdout).toContain(samples("docs/command.md", "text")[0]);
   expect(options(help.stdout)).toHaveLength(7);
   expect(options(help.stdout)).toEqual(options(read("docs/command.md")));
+  expect(await ask("-h")).toEqual(help);
   const { version } = JSON.parse(read("package.json"));
   expect(await ask("--version")).toMatchObject({ status: 0, output: `${version}\n` });
+});
+
+rootTest("the examples in --help run their server as the user", async () => {
+  const examples = (await launch(["--help"])).stdout.match(/(?<=^ {2}bun-privileges ).*/gm);
+  const cwd = folder({
+    "server.ts": "console.log(process.getuid())",
+    "package.json": '{ "scripts": { "start": "bun server.ts" } }',
+    "data/file": "",
+  });
+  const uids = [];
+  for (const words of examples)
+    uids.push((await launch(words.replace("/srv/", "").split(" "), { cwd })).stdout);
+  expect(uids).toEqual(["2000\n", "2000\n", "1000\n"]);
 });
 
 rootTest("the page's start command binds port 80, and without the capability a high port", async () => {

@@ -1,4 +1,5 @@
 // Runs the package's command, with private accounts.
+import { expect } from "bun:test";
 import { chmodSync } from "node:fs";
 import { join } from "node:path";
 import { exec } from "./harness.ts";
@@ -19,6 +20,9 @@ export async function stateAfter(args, options) {
   if (status !== 0) throw new Error(`The command exited with ${status}:\n${stderr}`);
   return { ...parse(stdout), stderr };
 }
+
+/** Matches one line from the command, which holds `pattern`. */
+export const line = (pattern) => expect.stringMatching(new RegExp(`^bun-privileges: .*${pattern}.*\\n$`));
 
 /** Runs the suite's files for the command, behind a prefix. */
 export const commandTests = (start) =>

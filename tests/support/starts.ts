@@ -15,6 +15,7 @@ export const only = (...names) => [
   "--bounding-set",
   ["-all", ...names.map((name) => `+${name}`)].join(","),
 ];
+export const holding = (id, name) => [...user(id), `--inh-caps=+${name}`, `--ambient-caps=+${name}`];
 export const rootless = [...user(), "unshare", "-Ur"];
 
 /** systemd's User= with AmbientCapabilities=. */

@@ -23,7 +23,7 @@ export const libc = defineLibc(
     pthread_mutex_unlock: { args: ["ptr"], returns: "i32" },
   },
   (symbols) => symbols.__errno_location(),
-  " (systemd: MemoryDenyWriteExecute=no)",
+  " (systemd: MemoryDenyWriteExecute=no), raise any memory limit (ulimit -v) to 3 GiB",
 );
 
 /** A system call on the calling thread alone. Returns -1 on failure. */

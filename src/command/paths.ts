@@ -1,0 +1,71 @@
+// Where a program is looked for, and which folders lie on the way to a file. Nothing here opens a file.
+
+import type { Stats } from "node:fs";
+import { orUndefined, succeeds } from "../model/errors.js";
+import { VARIABLES } from "./script.js";
+
+const { accessSync, constants, lstatSync, readlinkSync, statSync } = process.getBuiltinModule("node:fs");
+const { basename, dirname, join, resolve } = process.getBuiltinModule("node:path");
+
+const DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+
+/** The paths at which PATH has a program looked for, in order. An empty entry is the working directory. */
+export function placesOf(name: string): string[] {
+  if (name.includes("/")) return [name];
+  return (VARIABLES["PATH"] ?? DEFAULT_PATH).split(":").map((folder) => `${folder || "."}/${name}`);
+}
+
+/** A folder that has been deleted has no path, so there a relative path stays as it is. */
+export const absolute = (path: string): string => orUndefined(() => resolve(path)) ?? path;
+
+const canExecute = (path: string): boolean => succeeds(() => accessSync(path, constants.X_OK));
+
+export function isProgram(path: string): boolean {
+  return orUndefined(() => statSync(path, { throwIfNoEntry: false }))?.isFile() === true && canExecute(path);
+}
+
+/** A file, by a path that passes through no link. It has no `stat` if it is missing, or out of reach. */
+export type Place = { readonly path: string; readonly stat: Stats | undefined };
+
+const look = (path: string): Place => ({
+  path,
+  stat: orUndefined(() => lstatSync(path, { throwIfNoEntry: false })),
+});
+
+/** Follows paths one name at a time, links included, as the kernel does. */
+export class Ways {
+  /** Each name that was looked up on the way, with the folder that it was looked up in. */
+  readonly steps: { readonly folder: Place; readonly entry: Place }[] = [];
+  readonly #ends = new Map<string, Place | undefined>();
+
+  /** The file that `path` leads to, if any. */
+  follow(path: string): Place | undefined {
+    if (!this.#ends.has(path)) {
+      // A loop of links comes back to this, and ends.
+      this.#ends.set(path, undefined);
+      this.#ends.set(path, this.#findEnd(path));
+    }
+    return this.#ends.get(path);
+  }
+
+  #findEnd(path: string): Place | undefined {
+    if (path === "/" || path === ".") return look(path);
+    const [folder, name] = [this.follow(dirname(path)), basename(path)];
+    if (!folder) return undefined;
+    const entry = look(join(folder.path, name));
+    if (name !== "." && name !== "..") this.steps.push({ folder, entry });
+    if (!entry.stat?.isSymbolicLink()) return entry.stat && entry;
+    const target = orUndefined(() => readlinkSync(entry.path));
+    if (target === undefined) return undefined;
+    return this.follow(target.startsWith("/") ? target : `${folder.path}/${target}`);
+  }
+}
+
+/** The folders on the way to `paths` that this process can't enter. */
+export function closedFolders(paths: readonly string[]): string[] {
+  const ways = new Ways();
+  for (const path of paths) ways.follow(path);
+  const folders = ways.steps.filter(({ entry }) => !entry.stat).map(({ folder }) => folder);
+  const closed = folders.filter(({ path, stat }) => stat?.isDirectory() && !canExecute(path));
+  return [...new Set(closed.map(({ path }) => absolute(path)))];
+}

@@ -1,0 +1,37 @@
+// Undoes what the shell script beside this file did to start Bun safely. In an image with no shell, there was no script.
+
+import { stop } from "./report.js";
+
+const { closeSync } = process.getBuiltinModule("node:fs");
+
+export type Variables = Record<string, string | undefined>;
+
+const FLAGS = ["--no-env-file", "--config=/dev/null", "--tsconfig-override=/dev/null", "--no-install"];
+const ASIDE = "ASIDE_FROM_BUN_";
+const SET_BY_SCRIPT = /^(BUN_|PATH$)/;
+
+/** The path by which the script was run, if it was. */
+export const SCRIPT = process.env["BUN_PRIVILEGES_COMMAND"];
+
+function originalVariables(): Variables {
+  if (SCRIPT === undefined) return { ...process.env };
+  const original = (name: string): string => (name.startsWith(ASIDE) ? name.slice(ASIDE.length) : name);
+  const entries = Object.entries(process.env).filter(([name]) => !SET_BY_SCRIPT.test(name));
+  return Object.fromEntries(entries.map(([name, value]) => [original(name), value]));
+}
+
+/** The variables as they were before the script changed them. */
+export const VARIABLES: Readonly<Variables> = originalVariables();
+
+export function returnToWorkingDirectory(): void {
+  const wayBack = process.env["BUN_PRIVILEGES_FOLDER"];
+  if (wayBack === undefined) return;
+  process.chdir(wayBack);
+  closeSync(Number(wayBack.split("/").at(-1)));
+}
+
+/** By now Bun has read whatever a missing flag let it read. Stopping still makes sure that the mistake is noticed. */
+export function requireFlags(): void {
+  if (FLAGS.every((flag) => process.execArgv.includes(flag))) return;
+  stop(`Bun may obey the user's files. Run this file without "bun", or as: bun ${FLAGS.join(" ")} FILE ...`);
+}
