@@ -8,7 +8,7 @@ export type Variables = Record<string, string | undefined>;
 
 const FLAGS = ["--no-env-file", "--config=/dev/null", "--tsconfig-override=/dev/null", "--no-install"];
 const ASIDE = "ASIDE_FROM_BUN_";
-const SET_BY_SCRIPT = /^(BUN_|PATH$)/;
+const SET_BY_SCRIPT = /^(BUN_PRIVILEGES_(COMMAND|FOLDER)|BUN_RUNTIME_TRANSPILER_CACHE_PATH|PATH|PWD|OLDPWD)$/;
 
 /** The path by which the script was run, if it was. */
 export const SCRIPT = process.env["BUN_PRIVILEGES_COMMAND"];

@@ -32,7 +32,7 @@ for (const env of [
   { BUN_RUNTIME_TRANSPILER_CACHE_PATH: "", BUN_INSPECT_PRELOAD: "", BUN_JSC_useJIT: "0", TZ: "Asia/Tokyo" },
   { NODE_ENV: `a 'b' "c" \\ $(echo ran) \`echo ran\` *\n\n`, NODE_TLS_REJECT_UNAUTHORIZED: "0" },
   { TEXT: "\nexport BUN_UNSET=1 NODE_$(id)=1 BUN_A;id BUN_TWICE ", BUN_TWICE: "2", name: "n", word: "w" },
-  { OLDPWD: "/usr", here: "h", entry: "e", entries: "s", way_back: "w", BUN_PRIVILEGES_FOLDER: "/usr" },
+  { OLDPWD: "/usr", script: "s", entry: "e", entries: "s", way_back: "w", BUN_PRIVILEGES_FOLDER: "/usr" },
 ]) {
   rootTest(`the variables stay as they are: ${JSON.stringify(env)}`, async () => {
     const given = Object.entries({ PATH: `${stage()}:/usr/bin`, ...env }).map((pair) => pair.join("="));
@@ -101,7 +101,7 @@ rootTest("an empty entry of PATH is the working directory, and is searched in it
     );
 });
 
-rootTest("without PATH, the usual six folders are searched, and the command has no PATH either", async () => {
+rootTest("without PATH, the usual six folders are searched, and none is added for the command", async () => {
   const log = join(folder(), "log");
   const start = ["strace", "-o", log, "-e", "trace=%file", "env", "-u", "PATH"];
   const by = [stage("bun"), ...FLAGS, stage("bun-privileges")];
@@ -119,7 +119,9 @@ rootTest("without PATH, the usual six folders are searched, and the command has 
     start: scratch,
     by: [stage("bun-privileges")],
   });
-  expect(shown.output).toBe("app\n");
+  // BusyBox exports its default, from any script.
+  const byShell = await exec([...scratch, "/bin/sh", "-c", "printenv PATH"]);
+  expect(shown.output).toBe(`app\n${byShell.output}`);
 });
 
 rootTest("a CRLF line that does no harm is run", async () => {
