@@ -29,7 +29,6 @@ function headOf(path: string): string {
 }
 
 export function exec({ user, command: [name = "", ...args] }: Options, variables: Variables): never {
-  if (!process.execve) stop("This command needs Bun 1.4 or later.");
   // Bun ignores these two signals, and the command would inherit that. A signal that has a handler gets its default
   // action back at the exec.
   for (const signal of ["SIGPIPE", "SIGXFSZ"]) process.on(signal, () => {});
@@ -41,7 +40,7 @@ export function exec({ user, command: [name = "", ...args] }: Options, variables
     const head = orUndefined(() => headOf(path)) ?? "";
     if (CRLF_LINE.test(head)) cannotRun("Its #! line ends in CRLF. Save it with LF line ends.");
     try {
-      process.execve(path, [name, ...args], env);
+      process.execve?.(path, [name, ...args], env);
     } catch (error) {
       const { code = "" } = error as NodeJS.ErrnoException;
       if (code !== "EACCES" && !existsSync(path)) continue;

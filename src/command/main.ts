@@ -11,6 +11,7 @@ import { stayAsUser } from "./without-root.js";
 try {
   returnToWorkingDirectory();
   const options = parseOptions(process.argv.slice(2));
+  if (!process.execve) stop(`This command needs Bun 1.4 or later, and this is Bun ${Bun.version}.`);
   const variables = { ...VARIABLES };
   if (mustSwitch()) {
     requireFlags();

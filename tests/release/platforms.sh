@@ -1,5 +1,5 @@
 #!/bin/bash
-# Fetches what the other platforms need into the folder given: three more builds of Bun, runsc, an arm64 kernel, qemu,
+# Fetches what the other platforms need into the folder given: four more builds of Bun, runsc, an arm64 kernel, qemu,
 # sshfs and systemd's NSS module.
 set -euo pipefail
 mkdir -p "$1"
@@ -11,6 +11,7 @@ fetch() {
   chmod 755 "$1/bun"
 }
 fetch floor bun-linux-x64@1.4.0
+fetch old bun-linux-x64@1.3.14
 fetch musl bun-linux-x64-musl@1.5.0
 fetch arm64 bun-linux-aarch64@1.5.0
 rm ./*.tgz
@@ -55,4 +56,4 @@ exec unshare -m sh -ec 'mount --bind "\$0" /etc/ld-musl-x86_64.path; exec "\$@"'
 SH
 chmod 755 musl/with
 chmod a+rx .
-chmod -R a+rX floor musl arm64
+chmod -R a+rX floor old musl arm64

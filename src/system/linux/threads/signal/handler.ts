@@ -40,7 +40,24 @@ function openSource(): number {
   return reader;
 }
 
-function compile(): Handler {
+type Addresses = [syscall: Pointer, errno: Pointer, trylock: Pointer, unlock: Pointer];
+
+/** The functions of libc that the handler calls. Bun 1.3 gives a fraction for each, and a call to that would crash. */
+function findAddresses(): Addresses {
+  const address = (name: keyof ReturnType<typeof libc>): Pointer => {
+    const found: Pointer = Reflect.get(libc()[name], "ptr");
+    if (Number.isSafeInteger(found) && found > 0) return found;
+    throw unsupported(`this needs Bun 1.4 or later. Bun ${Bun.version} gave no address for libc's ${name}.`);
+  };
+  return [
+    address("syscall"),
+    address("__errno_location"),
+    address("pthread_mutex_trylock"),
+    address("pthread_mutex_unlock"),
+  ];
+}
+
+function compile(addresses: Addresses): Handler {
   const fd = openSource();
   try {
     const define: Record<string, string> = { SIGNAL: `${LIBC_SIGNAL}` };
@@ -50,14 +67,7 @@ function compile(): Handler {
     const flags = ["-nostdlib", "-nostdinc"];
     const { drive } = ffi.cc({ source: `/proc/self/fd/${fd}`, flags, define, symbols: SYMBOLS }).symbols;
     succeeds(shareHeaders);
-    const address = (name: keyof ReturnType<typeof libc>): Pointer => Reflect.get(libc()[name], "ptr");
-    drive(
-      STEPS.STEP_BIND,
-      address("syscall"),
-      address("__errno_location"),
-      address("pthread_mutex_trylock"),
-      address("pthread_mutex_unlock"),
-    );
+    drive(STEPS.STEP_BIND, ...addresses);
     return {
       install: () => drive(STEPS.STEP_INSTALL, null, null, null, null),
       offer: (round) => drive(STEPS.STEP_OFFER, round, null, null, null),
@@ -70,8 +80,10 @@ function compile(): Handler {
 
 /** Compiles every-thread.c, the first time that a transition needs it. */
 export function loadHandler(): Handler {
+  if (handler) return handler;
+  const addresses = findAddresses();
   try {
-    handler ??= compile();
+    handler = compile(addresses);
     return handler;
   } catch (cause) {
     const message =
@@ -79,4 +91,10 @@ export function loadHandler(): Handler {
       "Run Bun without --no-ffi-cc and --no-addons, and allow memfd_create.";
     throw unsupported(message, cause);
   }
+}
+
+/** Whether the handler can be had. On Bun 1.3 it throws instead, because falling back on libc can hang there. */
+export function hasHandler(): boolean {
+  if (!handler) findAddresses();
+  return succeeds(loadHandler);
 }
