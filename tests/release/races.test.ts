@@ -161,6 +161,6 @@ for (const [where, bun] of Object.entries({ natively: undefined, "under qemu-use
 }
 
 test("where the long name is allowed, one that is repeated takes no lock", async () => {
-  const entry = without(ALLOWED, ["one-link", "crypto.randomUUID()", '""']);
+  const entry = without(ALLOWED, ["one-link", "name = randomName()", 'name = ""']);
   expect(await waitsForRemoval(FILESYSTEMS.ext4, entry)).toBe(false);
 });

@@ -396,6 +396,50 @@ rootTest("where /proc can't show a link, the folder's lock is taken again after 
   );
 });
 
+// A file that is named by its path always takes the lock.
+const giveOneFile = (library, witness, faults) => {
+  for (const [name, errno, args] of faults) witness.sabotage(name, errno, { args, everyThread: false });
+  const { changed, failed } = library.chownTree("tree/file", "5:6", { bestEffort: true });
+  return [changed, ...failed.map(({ code }) => code)];
+};
+const [EACCES, ENOMEM, ENOSYS] = [13, 12, 38];
+// Only the lock's lookup has no flags.
+const LOCK = [null, null, null, 0];
+
+for (const [name, faults, expected, script = ""] of [
+  ["the lock's lookup fails with EACCES", [["newfstatat", EACCES, LOCK]], [0, "EACCES"]],
+  ["the lock's lookup fails with ENOMEM", [["newfstatat", ENOMEM, LOCK]], [0, "ENOMEM"]],
+  ["there is no getrandom", [["getrandom", ENOSYS, [null, 16]]], [1]],
+  [
+    "getrandom only claims success, and /proc has no random names either",
+    [["getrandom", 0, [null, 16]]],
+    [0, "ERR_UNSUPPORTED"],
+    "mount -t tmpfs none /proc/sys/kernel/random",
+  ],
+]) {
+  rootTest(`where ${name}, the file ${expected[0] ? "is given" : "fails"}`, async () => {
+    const cwd = await scratch();
+    expect(await run(starts.inside("-m", script), giveOneFile, faults, { cwd })).toEqual(expected);
+    expect(statSync(join(cwd, "tree/file")).uid).toBe(expected[0] ? 5 : 0);
+  });
+}
+
+rootTest("the walk and a scope use none of the globals that suites stub", async () => {
+  const body = (library) => {
+    const names =
+      "crypto performance Date setTimeout setImmediate queueMicrotask TextEncoder TextDecoder URL structuredClone";
+    const [used, kept] = [[], Object.getOwnPropertyDescriptors(globalThis)];
+    for (const name of names.split(" "))
+      Object.defineProperty(globalThis, name, { get: () => void used.push(name), configurable: true });
+    Math.random = () => used.push("random");
+    const changed = library.chownTree("tree/file", "5:6").changed;
+    library.withUser("5:6", () => {});
+    for (const name of names.split(" ")) Object.defineProperty(globalThis, name, kept[name]);
+    return [changed, used];
+  };
+  expect(await run(starts.root, body, null, { cwd: await scratch() })).toEqual([1, []]);
+});
+
 const PAIR = "mkdir tree/d; touch tree/d/one; ln tree/d/one tree/d/two";
 
 // After the walk a folder is opened twice more: to prove its files, and then to change them.

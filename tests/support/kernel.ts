@@ -31,6 +31,7 @@ const NUMBERS = {
   fchownat: [260, 54],
   futex: [202, 98],
   getdents64: [217, 61],
+  getrandom: [318, 278],
   gettid: [186, 178],
   inotify_add_watch: [254, 27],
   inotify_init1: [294, 26],

@@ -19,6 +19,7 @@ const SYSCALLS = {
   getdents64: [217, 61],
   getpid: [39, 172],
   getppid: [110, 173],
+  getrandom: [318, 278],
   gettid: [186, 178],
   getuid: [102, 174],
   lseek: [8, 62],
@@ -77,6 +78,7 @@ export const O_NONBLOCK = 0x800;
 export const O_PATH = 0x200000;
 export const O_NOATIME = 0x40000;
 export const O_CLOEXEC = 0x80000;
+export const GRND_NONBLOCK = 1;
 export const MFD_CLOEXEC = 1;
 export const F_SETOWN = 8;
 export const F_GETOWNER_UIDS = 17;

@@ -10,20 +10,44 @@
 // 3. See that it is still the link that was opened, and not a new one. /proc shows that, or else an old ctime. A new link
 //    may be half removed when the wait for that ends, so the count is read again, and steps 1 and 2 are repeated.
 
+import { refusal, unsupported } from "../../../model/errors.js";
+import { ENOENT, errno } from "../../libc/library.js";
+import { ENAMETOOLONG, GRND_NONBLOCK } from "../abi/constants.js";
 import { isSameFile, statAt } from "../abi/stat.js";
+import { trySyscall } from "../abi/syscalls.js";
+import { readProcFile } from "../read/proc.js";
 import { isUnchanged, waitUntilOld, wasOld } from "./ctime.js";
 import { type Entry, lookUp, type OpenFile, pathOf, readStat } from "./files.js";
 
 const NAME_MAX = 255;
+const RANDOM_BYTES = 16;
 /** What /proc adds to the path of a link that has been removed. */
 const DELETED = " (deleted)";
 
 export type Verdict = "inside" | "gone" | "unproven";
 
+// From the kernel, because a suite can replace `crypto`. Linux before 3.17 has no getrandom.
+function randomName(): string {
+  const bytes = Buffer.alloc(RANDOM_BYTES);
+  if (trySyscall("getrandom", bytes, RANDOM_BYTES, GRND_NONBLOCK) === RANDOM_BYTES)
+    return bytes.toString("hex");
+  const uuid = readProcFile("/proc/sys/kernel/random/uuid")?.trim();
+  if (!uuid) throw unsupported("the kernel gives no random bytes. Allow getrandom, or mount /proc/sys.");
+  return uuid;
+}
+
+/** Whether the filesystem answered for the name. Other errors, such as EACCES, can come before the lock is taken. */
+function isLookedUp(folder: OpenFile, name: string): boolean {
+  return statAt(folder.fd, name) !== undefined || errno() === ENOENT || errno() === ENAMETOOLONG;
+}
+
 // A lookup takes the lock unless a cache answers, and none can for a name that is new and can't be guessed.
-// Most filesystems refuse a name this long, and so don't cache it afterwards either.
 function takeLock(folder: OpenFile): void {
-  statAt(folder.fd, crypto.randomUUID().padEnd(NAME_MAX + 1, "-"));
+  const name = randomName();
+  // Most filesystems refuse a name this long, and so don't cache it afterwards either.
+  if (isLookedUp(folder, name.padEnd(NAME_MAX + 1, "-"))) return;
+  // Some, such as sshfs, refuse it with an error that could mean anything.
+  if (!isLookedUp(folder, name)) throw refusal("newfstatat", errno());
 }
 
 function checkName({ fd, stat, folder, name }: Entry): Verdict {
