@@ -38,11 +38,18 @@ export function trustByScript(temporary: string, tops: readonly string[], path: 
   const script = `${folder}/git`;
   if (!hasGit || folder.includes(":") || !files().makeFolder(folder)) return undefined;
   // It searches at each run, since a suite may add a stub later. BusyBox's `command -v` would take a file that can't run.
-  // It takes itself off PATH, so that a stub which hands on to the next git doesn't come back to it.
+  // It takes itself off PATH, wherever it stands, so that a wrapper which hands on to the next git doesn't come back to it.
+  // It has no variable of its own, since that could be one that the suite exports.
+  const entry = inQuotes(`:${folder}:`);
+  const tries = places.map(inQuotes).map((git) => `[ -f ${git} ] && [ -x ${git} ] && exec ${git} "$@"`);
   const text = `#!/bin/sh
-    PATH=\${PATH#${inQuotes(`${folder}:`)}}
+    PATH=:$PATH:
+    while :; do
+      case $PATH in *${entry}*) PATH=\${PATH%%${entry}*}:\${PATH#*${entry}} ;; *) break ;; esac
+    done
+    PATH=\${PATH#:}; PATH=\${PATH%:}
     export GIT_CONFIG_PARAMETERS="\${GIT_CONFIG_PARAMETERS:+$GIT_CONFIG_PARAMETERS }"${inQuotes(trustByVariable(tops, ""))}
-    for git in ${places.map(inQuotes).join(" ")}; do [ -f "$git" ] && [ -x "$git" ] && exec "$git" "$@"; done
+    ${tries.join("\n")}
     exit 127\n`;
   if (!files().append(script, text)) return undefined;
   files().setMode(script, 0o700);

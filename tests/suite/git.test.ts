@@ -164,6 +164,31 @@ for (const hasHome of [false, true]) {
   }
 }
 
+rootTest("a wrapper that hands on runs git once, wherever the script stands on PATH", async () => {
+  const suite = `test("in front, and twice", () => {
+    const [script, ...others] = process.env.PATH.split(":");
+    for (const PATH of [["/front", script, ...others], ["", script, script, ...others, script]]) {
+      const { exitCode, stderr } = Bun.spawnSync(["git", "status", "-uno"], { env: { PATH: PATH.join(":") } });
+      expect([exitCode, String(stderr)]).toEqual([0, ""]);
+    }
+  });`;
+  const wrapper = `mkdir early; printf '%s\\n' '#!/bin/sh' '${HAND_ON}' > early/git; chmod 755 early/git`;
+  const { run } = await lay(`git init ..; ${wrapper}`, true, suite);
+  expect(await run([], firstOnPath("$PWD/early"))).toMatchObject({ status: 0, pass: 2 });
+});
+
+rootTest("git gets the suite's variables, and its PATH without the script", async () => {
+  const suite = `test("the variables", () => {
+    const [script, ...others] = process.env.PATH.split(":");
+    const env = { git: "kept", PATH: ["", "/a b", script, ...others, ""].join(":") };
+    const { stdout } = Bun.spawnSync([script + "/git"], { env });
+    expect(String(stdout)).toBe("kept " + ["", "/a b", ...others, ""].join(":") + "\\n");
+  });`;
+  const stub = `mkdir early; printf '#!/bin/sh\\necho "$git" "$PATH"' > early/git; chmod 755 early/git`;
+  const { run } = await lay(`git init ..; ${stub}`, true, suite);
+  expect(await run([], firstOnPath("$PWD/early"))).toMatchObject({ status: 0, pass: 2 });
+});
+
 rootTest("where PATH has no git but a folder, a suite finds none", async () => {
   const suite = 'test("none", () => expect(Bun.which("git", { PATH: process.env.PATH })).toBe(null));';
   const { run } = await lay("git init ..; mkdir -p early/git", true, suite);
