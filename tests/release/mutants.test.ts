@@ -96,6 +96,16 @@ const MUTANTS = [
   ],
   [`${CHOWN}/several-links`, "!showsRenames && !isUnchanged(before, readStat(folder.fd))", "false", "chown"],
   [`${CHOWN}/walk`, "entry !== this.#top && !this.#mount.holds(entry)", "false", "chown"],
+  [
+    `${CHOWN}/one-link`,
+    "errno() === ENOENT || errno() === ENAMETOOLONG",
+    "true",
+    "chown",
+    "lock's lookup fails",
+  ],
+  [`${CHOWN}/one-link`, "=== RANDOM_BYTES", "!== -1", "chown", "claims success"],
+  [`${THREADS}/signal/handler`, "if (!handler) findAddresses();", "", "refusals", "positive integer"],
+  [`${THREADS}/signal/handler`, " && found > 0", "", "refusals", "positive integer"],
   [`${CHOWN}/resolve`, " && isPlacedByRoot(folder)", "", "chown"],
   [`${CHOWN}/files`, "O_PATH | O_NOFOLLOW", "O_PATH", "chown"],
   [`${READ}/namespace`, "&& !known()[part]", "&& false", "namespaces"],
@@ -168,15 +178,49 @@ const MUTANTS = [
   [`${THREADS}/new-threads`, "restoreNewThreads(tasks, old);", "", "files"],
 ];
 
+function copyProject() {
+  const cwd = folder();
+  for (const name of [
+    "src",
+    "tests",
+    "docs",
+    ".ci",
+    "README.md",
+    "LICENSE",
+    "package.json",
+    "tsconfig.json",
+    "bunfig.toml",
+  ])
+    cpSync(join(checkout, name), join(cwd, name), { recursive: true });
+  symlinkSync(join(checkout, "node_modules"), join(cwd, "node_modules"));
+  return cwd;
+}
+
+async function runTests(cwd, tests, name) {
+  // Its stage goes inside this one, since --bail skips the clean-up.
+  const env = { STAGE_PARENT: cwd, PLATFORMS: process.env.PLATFORMS };
+  const command = ["bun", "test", "--bail", `./tests/suite/${tests}.test.ts`, ...(name ? ["-t", name] : [])];
+  return exec(command, { cwd, env, timeout: 200_000 });
+}
+
+// Otherwise a mutant would count as caught, even if it changed nothing.
+for (const [tests, mutants] of Map.groupBy(MUTANTS, ([, , , tests]) => tests)) {
+  rootTest(
+    `without a mutant, the copy passes ${tests}`,
+    async () => {
+      const names = mutants.map(([, , , , name]) => name);
+      const result = await runTests(copyProject(), tests, names.every(Boolean) && names.join("|"));
+      expect(result).toMatchObject({ status: 0, output: expect.stringMatching(/^ [1-9]\d* pass$/m) });
+    },
+    240_000,
+  );
+}
+
 for (const [file, text, replacement, tests, name] of MUTANTS) {
   rootTest(
     `${file}: ${text} -> ${replacement}`,
     async () => {
-      const cwd = folder();
-      for (const name of ["src", "tests", "docs", "package.json", "bunfig.toml"]) {
-        cpSync(join(checkout, name), join(cwd, name), { recursive: true });
-      }
-      symlinkSync(join(checkout, "node_modules"), join(cwd, "node_modules"));
+      const cwd = copyProject();
       const path = join(cwd, `src/${file}.ts`);
       const source = readFileSync(path, "utf8");
       expect(source.split(text)).toHaveLength(2);
@@ -185,16 +229,7 @@ for (const [file, text, replacement, tests, name] of MUTANTS) {
       expect(
         (await exec(["bun", "-e", 'require("./src/index.ts").Credentials.current()'], { cwd })).output,
       ).toBe("");
-      // Its stage goes inside this one, since --bail skips the clean-up.
-      const env = { STAGE_PARENT: cwd };
-      const command = [
-        "bun",
-        "test",
-        "--bail",
-        `./tests/suite/${tests}.test.ts`,
-        ...(name ? ["-t", name] : []),
-      ];
-      const { status, output } = await exec(command, { cwd, env, timeout: 200_000 });
+      const { status, output } = await runTests(cwd, tests, name);
       expect([status, output.includes("(fail)")]).toEqual([1, true]);
     },
     240_000,
