@@ -15,6 +15,7 @@ export type Files = {
   append(path: string, text: string): boolean;
   setMode(path: string, mode: number): void;
   makeFolder(path: string): boolean;
+  makeLink(target: string, path: string): boolean;
   makeTemporaryFolder(prefix: string): string | undefined;
   /** Removes what it can. It follows no link, and enters no mount. */
   removeTree(path: string): void;

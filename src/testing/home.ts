@@ -1,4 +1,4 @@
-// Gives the test user HOME, USER and LOGNAME, and what git needs. It leaves alone any of them that the suite has set.
+// Gives the test user HOME, USER and LOGNAME, and what git and `node` need. It leaves alone any of them that the suite has set.
 // libc's copy always has the values that an ordinary run would have started with.
 
 import { lookupUser } from "../accounts/lookup.js";
@@ -9,8 +9,7 @@ import { system } from "../system/index.js";
 import { files, W_OK, X_OK } from "./files.js";
 import { findDistrusted, trustByConfig, trustByScript, trustByVariable } from "./git.js";
 import { recall, remember, sayOnce, temporaryFolder } from "./notes.js";
-
-export const LENT_VARIABLES = ["HOME", "USER", "LOGNAME", "PATH", "GIT_CONFIG_PARAMETERS"];
+import { isClosedStandIn, makeStandIns, NODE_VARIABLES, STAND_IN, withStandIns } from "./stand-ins.js";
 
 /** From libc's copy, where an empty value stands for none. */
 export const libcValue = (name: string): string => system().environment().get(name) ?? "";
@@ -20,6 +19,19 @@ export function startUpValue(name: string): string {
   return recall(name) ?? "";
 }
 
+// A suite may use these names for something else, so they count only if `bun run` set them.
+const nodeNames = (): string[] => NODE_VARIABLES.filter((name) => STAND_IN.test(startUpValue(name)));
+
+/** The variables that the helpers may set. */
+export const lentNames = (): string[] => [
+  "HOME",
+  "USER",
+  "LOGNAME",
+  "PATH",
+  "GIT_CONFIG_PARAMETERS",
+  ...nodeNames(),
+];
+
 // We set both copies of a variable, whereas an assignment to process.env leaves libc's as it was.
 function isSetBySuite(name: string): boolean {
   return ![startUpValue(name), libcValue(name)].includes(process.env[name] ?? "");
@@ -28,7 +40,7 @@ function isSetBySuite(name: string): boolean {
 /** Sets `variables`, in `process.env` only where they aren't the suite's. What it returns undoes just that. */
 function lend(variables: Variables): () => void {
   const { set } = system().environment();
-  const undos = LENT_VARIABLES.map((name) => {
+  const undos = lentNames().map((name) => {
     const [isOurs, old, oldInLibc] = [!isSetBySuite(name), process.env[name], libcValue(name)];
     if (isOurs) setEnvironment({ [name]: variables[name] });
     // libc's copy is set only where it differs. One that it lacks would otherwise appear, empty, in Workers.
@@ -45,7 +57,7 @@ function lend(variables: Variables): () => void {
 
 /** Sets the variables that the process started with, until what it returns is called. */
 export function lendStartUpVariables(): () => void {
-  return lend(Object.fromEntries(LENT_VARIABLES.map((name) => [name, startUpValue(name) || undefined])));
+  return lend(Object.fromEntries(lentNames().map((name) => [name, startUpValue(name) || undefined])));
 }
 
 function makeTemporaryFolder({ label }: Resolved, isWanted: boolean, isHome: boolean): string | undefined {
@@ -61,6 +73,17 @@ function makeTemporaryFolder({ label }: Resolved, isWanted: boolean, isHome: boo
   return made;
 }
 
+/** PATH and Node's variables as they were at start-up, but with stand-ins below `temporary`, if those are needed. */
+function nodeVariables({ label }: Resolved, isNeeded: boolean, temporary: string | undefined): Variables {
+  const own = isNeeded && temporary && makeStandIns(temporary);
+  if (isNeeded && !own) {
+    const problem = `${label} can't enter Bun's folder of stand-ins on PATH, and no copy could be made in ${quote(temporaryFolder())}`;
+    sayOnce("STAND_IN", `tests that run "node" will get the real Node, or none, because ${problem}.`);
+  }
+  const lent = (value: string): string => (own ? withStandIns(value, own) : value);
+  return Object.fromEntries(["PATH", ...nodeNames()].map((name) => [name, lent(startUpValue(name))]));
+}
+
 export type Home = {
   restoreVariables(): void;
   /** Removes the temporary folder, if there is one. */
@@ -74,8 +97,14 @@ export function enterHome(identity: Resolved | undefined): Home {
   const name = account?.name ?? `${identity.uid}`;
   const hasHome = account !== undefined && files().canAccess(account.home, W_OK | X_OK);
   const distrusted = findDistrusted(identity.uid);
-  const temporary = makeTemporaryFolder(identity, !hasHome || distrusted.length > 0, !hasHome);
-  let [path, parameters] = [startUpValue("PATH"), startUpValue("GIT_CONFIG_PARAMETERS")];
+  const needsStandIns = startUpValue("PATH").split(":").some(isClosedStandIn);
+  const temporary = makeTemporaryFolder(
+    identity,
+    !hasHome || distrusted.length > 0 || needsStandIns,
+    !hasHome,
+  );
+  const forNode = nodeVariables(identity, needsStandIns, temporary);
+  let [path, parameters] = [forNode["PATH"] ?? "", startUpValue("GIT_CONFIG_PARAMETERS")];
   if (distrusted.length > 0) {
     // Both, where they can be had: a suite's own HOME loses the first, and its own PATH the second.
     const hasConfig = temporary && !hasHome && !isSetBySuite("HOME") && trustByConfig(temporary, distrusted);
@@ -85,6 +114,7 @@ export function enterHome(identity: Resolved | undefined): Home {
   }
   return {
     restoreVariables: lend({
+      ...forNode,
       HOME: hasHome ? account.home : temporary,
       USER: name,
       LOGNAME: name,

@@ -5,8 +5,9 @@ import { orUndefined } from "../model/errors.js";
 import { slot } from "../model/slot.js";
 import { isPrivileged } from "../operations/inspect.js";
 import { support } from "../system/test-support.js";
-import { LENT_VARIABLES, libcValue, startUpValue } from "./home.js";
+import { lentNames, libcValue, startUpValue } from "./home.js";
 import { recall, sayOnce } from "./notes.js";
+import { STAND_IN_NAMES } from "./stand-ins.js";
 
 // Bun's default environment for children is the one from start-up, and this is the closest to it.
 const START_UP_ENV = { ...process.env };
@@ -15,7 +16,7 @@ const patched = slot("patches", () => ({ home: false }));
 
 /** The variables that differ from start-up, because the helpers have set them. */
 function lentVariables(): Record<string, string> {
-  const all = LENT_VARIABLES.map((name) => [name, libcValue(name)] as const);
+  const all = lentNames().map((name) => [name, libcValue(name)] as const);
   return Object.fromEntries(all.filter(([name, value]) => value !== startUpValue(name)));
 }
 
@@ -43,7 +44,7 @@ function withDefaultEnv(args: unknown[]): unknown[] {
   const options = args[at] ?? (at ? {} : undefined);
   if (Object(options) !== options) return args;
   if (Object.keys(lentVariables()).length === 0) return args;
-  const home = Object.fromEntries(LENT_VARIABLES.map((name) => [name, libcValue(name) || undefined]));
+  const home = Object.fromEntries(lentNames().map((name) => [name, libcValue(name) || undefined]));
   // A copy would lose inherited properties and getters.
   const get = (_: object, key: PropertyKey): unknown => {
     const value = Reflect.get(options as object, key);
@@ -52,12 +53,19 @@ function withDefaultEnv(args: unknown[]): unknown[] {
   return Object.assign([...args], { [at]: new Proxy({}, { get }) });
 }
 
-/** Makes os.homedir(), os.userInfo() and the children of Bun.spawn follow the test user. */
+/** Makes os.homedir(), os.userInfo(), Bun.which("node") and the children of Bun.spawn follow the test user. */
 export function patchHome(): void {
   if (patched().home) return;
   patched().home = true;
   for (const name of ["spawn", "spawnSync"] as const)
     patch(Bun, name, (original, args) => original(...withDefaultEnv(args)));
+  // It searches the PATH from start-up, where Bun's stand-ins may be out of reach.
+  patch(Bun, "which", (original, args) => {
+    const [[name, options], { PATH }] = [args, lentVariables()];
+    return PATH && STAND_IN_NAMES.includes(name)
+      ? original(name, { PATH, ...(options as object) })
+      : original(...args);
+  });
   const os = process.getBuiltinModule("node:os");
   patch(os, "homedir", (original) => libcValue("HOME") || original());
   // Bun 1.4 takes these two from the environment at start-up.

@@ -20,6 +20,7 @@ const SYMBOLS = {
   realpath: { args: ["ptr", "ptr"], returns: "ptr" },
   remove: { args: ["ptr"], returns: "i32" },
   strlen: { args: ["ptr"], returns: "i32" },
+  symlink: { args: ["ptr", "ptr"], returns: "i32" },
   write: { args: ["i32", "ptr", "usize"], returns: "i32" },
 } as const;
 
@@ -63,6 +64,7 @@ export function libcFiles({ file, stat, nameAt, notEmpty }: Details): Files {
     realPath: (path) => filled(libc().realpath(cString(path), buffer)),
     setMode: (path, mode) => libc().chmod(cString(path), mode),
     makeFolder: (path) => libc().mkdir(cString(path), 0o777) === 0,
+    makeLink: (target, path) => libc().symlink(cString(target), cString(path)) === 0,
     makeTemporaryFolder: (prefix) => filled(buffer.write(`${prefix}XXXXXX\0`) && libc().mkdtemp(buffer)),
     removeTree: (path) => removeTree(Buffer.from(path).toString("latin1")),
     printError: (line) => libc().write(STDERR, cString(`${line}\n`), Buffer.byteLength(line) + 1),
