@@ -1,6 +1,6 @@
 // The docs' server samples where there is nothing to drop.
 import { expect } from "bun:test";
-import { FLAGS, launch } from "../support/command.ts";
+import { FLAGS, launch, line } from "../support/command.ts";
 import { exec, rootTest, spawn, watch } from "../support/harness.ts";
 import { listens, onLaptop, PLATFORMS } from "../support/laptop.ts";
 import { read, samples } from "../support/samples.ts";
@@ -25,8 +25,15 @@ rootTest("on another system, the command runs for an ordinary user and stops for
   const by = ["bun", ...FLAGS, "--preload", "./darwin.ts", stage("bun-privileges")];
   const options = { by, cwd: folder({ "darwin.ts": DARWIN }) };
   const args = ["--cap-add", "NET_BIND_SERVICE", "app", "id", "-u"];
-  expect(await launch(args, { ...options, start: starts.user() })).toMatchObject({ output: "1000\n" });
-  expect(await launch(args, options)).toMatchObject({ status: 125, stdout: "" });
+  expect(await launch(args, { ...options, start: starts.user() })).toMatchObject({
+    stdout: "1000\n",
+    stderr: line("runs as uid 1000"),
+  });
+  expect(await launch(args, options)).toMatchObject({
+    status: 125,
+    stdout: "",
+    stderr: line("not darwin on \\w+\\.(?! )"),
+  });
 });
 
 rootTest("on another system root stops, and the error names the guard", async () => {

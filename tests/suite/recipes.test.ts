@@ -70,11 +70,13 @@ for (const [env, start, expected, said] of [
   [{ PUID: "" }, starts.root, { ...bare(1000), ...HEIR }],
   [{}, starts.only(...capabilitiesIn(example("compose.yaml"))), { ...bare(1000), ...HEIR }],
   [{ PUID: "0" }, starts.root, { uid: all(0) }, "runs as root"],
-  [{ PUID: "1234" }, starts.user(7), { uid: all(7) }],
+  [{ PUID: "1234" }, starts.user(7), { uid: all(7), nnp: true }, "not as PUID 1234"],
+  [{ PUID: "7" }, starts.user(7), { uid: all(7), nnp: true }],
   [
     { PUID: "1234" },
     [...starts.user(7), "--inh-caps=+chown", "--ambient-caps=+chown"],
     { uid: all(7), prm: "1" },
+    "--no-new-privs wasn't applied",
   ],
 ]) {
   rootTest(`the container entry, with ${JSON.stringify(env)} from ${start.join(" ")}`, async () => {
