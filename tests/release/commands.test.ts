@@ -57,7 +57,7 @@ for (const [runner, { tools, pack }] of Object.entries(MACHINES)) {
       await succeed(`${pack}; mv *.tgz ${out}/package.tgz`);
       await succeed(["setup", "lint", "format"].map((name) => `${runner} run ${name}`).join("; "));
       expect(await succeed(`${runner} run demo`, starts.network())).toContain("root stays gone");
-      expect(await succeed(`${runner} run test docs.test`)).toMatch(/^ [1-9]\d* pass\n 0 fail/m);
+      expect(await succeed(`${runner} run test pages.test`)).toMatch(/^ [1-9]\d* pass\n 0 fail/m);
       contents.push(await shell(out, CONTENTS));
       expect(contents.at(-1)).toContain("dist/index.js");
       expect(contents.at(-1)).toBe(contents[0]);

@@ -26,7 +26,7 @@ export const line = (pattern) => expect.stringMatching(new RegExp(`^bun-privileg
 
 /** Runs the suite's files for the command, behind a prefix. */
 export const commandTests = (start) =>
-  exec([...start, process.execPath, "test", "tests/suite/command-"], { cwd: checkout, timeout: 280_000 });
+  exec([...start, process.execPath, "test", "tests/suite/command/"], { cwd: checkout, timeout: 280_000 });
 
 /** A new folder of executable files. */
 export function programs(files) {

@@ -1,0 +1,145 @@
+// The manual's samples type-check and run, its links lead somewhere, and it names every export.
+import { expect } from "bun:test";
+import { existsSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { anyTest, bare, exec, rootTest, run } from "../../support/harness.ts";
+import { bunTest, project, strictConfig } from "../../support/project.ts";
+import { read, samples } from "../../support/samples.ts";
+import { checkout, folder } from "../../support/stage.ts";
+import * as starts from "../../support/starts.ts";
+
+const find = (pattern) => [...new Bun.Glob(pattern).scanSync(checkout)];
+const pages = ["README.md", ...find("docs/*.md")];
+
+anyTest("the samples and examples type-check", async () => {
+  const sources = [...pages.flatMap((page) => samples(page)), ...find("docs/examples/**/*.ts").map(read)];
+  const cwd = folder({
+    "tsconfig.json": strictConfig("preserve"),
+    ...Object.fromEntries(sources.map((source, at) => [`${at}.ts`, source])),
+  });
+  expect(sources.length).toBeGreaterThan(10);
+  const checked = await exec([process.execPath, join(checkout, "node_modules/.bin/tsc")], {
+    cwd,
+    env: process.env,
+  });
+  expect(checked).toMatchObject({ output: "", status: 0 });
+});
+
+const serve = async (_, witness, path) => {
+  await import(path);
+  await Bun.sleep(20);
+  return [await (await fetch("http://127.0.0.1/")).text(), witness.states()];
+};
+
+rootTest("the README's server, and one on node:http, run with the least capabilities", async () => {
+  const accounts = starts.accounts({ passwd: "nobody:x:2000:2000::/:\n" });
+  // The samples name no address, but this network has only loopback.
+  const start = [
+    ...accounts,
+    ...starts.network(),
+    ...starts.only("setuid", "setgid", "net_bind_service"),
+    "--no-new-privs",
+  ];
+  for (const code of [
+    samples("README.md")[0],
+    `require("node:http").createServer((_, response) => response.end("hello")).listen(80);
+    require("bun-privileges").dropPrivileges("app");`,
+  ]) {
+    const path = join(folder({ "sample.ts": `const console = { log() {} };\n${code}` }), "sample.ts");
+    expect(await run(start, serve, path)).toMatchObject([
+      "hello",
+      [{ ...bare(2000), groups: expect.any(Array) }],
+    ]);
+  }
+});
+
+rootTest("the testing page's sample passes", async () => {
+  const files = {
+    "bunfig.toml": samples("docs/testing.md", "toml")[0],
+    "page.test.ts": samples("docs/testing.md")[0],
+  };
+  expect(await bunTest(starts.network(), project("ordinary", { files }), ["page"])).toMatchObject({
+    status: 0,
+    pass: 2,
+  });
+});
+
+rootTest("the remedies for what stops working after a drop do work", async () => {
+  const seen = await run(starts.accounts(), (library, witness) => {
+    library.dropPrivileges("app");
+    const home = (options) => `${Bun.spawnSync(["printenv", "HOME"], options).stdout}`.trim();
+    return [home({ env: process.env }), witness.attempt(() => witness.fs.writeSync(1, " ")).code];
+  });
+  expect(seen).toEqual(["/home/app", "ok"]);
+});
+
+rootTest("after a chroot local time is UTC, unless TZ is set or a date was formatted before", async () => {
+  // Bun goes by the name that /etc/localtime leads to. musl's loader needs its own file there too.
+  const scratch = folder();
+  await exec(["sh", "-c", "cp /etc/ld-musl-*.path .; ln -s /usr/share/zoneinfo/Asia/Tokyo localtime"], {
+    cwd: scratch,
+  });
+  const etc = starts.inside("-m", `mount --bind ${scratch} /etc`);
+  const hour = (isFormatted, env) =>
+    run(
+      etc,
+      (library, _, [chroot, isFormatted]) => {
+        if (isFormatted) new Date().toString();
+        library.dropPrivileges("5:5", { chroot });
+        return new Date(0).getHours();
+      },
+      [folder(), isFormatted],
+      { env },
+    );
+  expect(await Promise.all([hour(false), hour(true), hour(false, { TZ: "Asia/Tokyo" })])).toEqual([0, 9, 9]);
+});
+
+rootTest(
+  "under noNewPrivs a program's file capabilities grant nothing, but an inherited one does",
+  async () => {
+    const cwd = folder();
+    await exec(["sh", "-ec", "cp /bin/cat .; setcap cap_net_raw+p cat"], { cwd });
+    const body = (library, witness, options) =>
+      library.dropPrivileges("5:5", options) &&
+      witness.parse(`${Bun.spawnSync(["./cat", "/proc/self/status"]).stdout}`).prm;
+    const kept = { keepCapabilities: ["CAP_NET_RAW"], inheritCapabilities: true };
+    const seen = [{}, { noNewPrivs: true }, { noNewPrivs: true, ...kept }].map((options) =>
+      run(starts.root, body, options, { cwd }),
+    );
+    expect(await Promise.all(seen)).toEqual(["2000", "0", "2000"]);
+  },
+);
+
+anyTest("every export has a doc comment, and is in the docs", () => {
+  const source = find("src/**/*.ts").map(read).join("\n");
+  const docs = read("docs/api.md") + read("docs/errors.md");
+  const names = ["src/index.ts", "src/ids.ts", "src/testing/index.ts"].flatMap((entry) =>
+    [...read(entry).matchAll(/^export (?:(?:type )?\{([^}]*)\}|\w+ (\w+))/gm)].flatMap(
+      ([, list, name]) => name ?? list.replaceAll("type ", "").match(/\w+/g),
+    ),
+  );
+  expect(names.length).toBeGreaterThan(50);
+  expect(names.filter((name) => !new RegExp(`\\*/\\nexport \\w+ ${name}\\b`).test(source))).toEqual([]);
+  expect(names.filter((name) => !new RegExp(`\`${name}\\b`).test(docs))).toEqual([]);
+});
+
+anyTest("every link leads to a file and a heading", () => {
+  const anchors = (page) =>
+    read(page)
+      .match(/(?<=^#+ ).*/gm)
+      .map((title) =>
+        title
+          .toLowerCase()
+          .replace(/[^\w -]/g, "")
+          .replaceAll(" ", "-"),
+      );
+  const broken = pages.flatMap((page) =>
+    [...read(page).matchAll(/\]\(([^)#]+)(?:#([^)]+))?\)/g)].flatMap(([link, path, anchor]) => {
+      const target = join(dirname(page), path);
+      return existsSync(join(checkout, target)) && (!anchor || anchors(target).includes(anchor))
+        ? []
+        : [`${page}: ${link}`];
+    }),
+  );
+  expect(broken).toEqual([]);
+});

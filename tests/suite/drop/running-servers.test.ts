@@ -1,0 +1,167 @@
+// A drop in a running server, and what happens if nothing catches its failure.
+import { expect } from "bun:test";
+import { appendFileSync, chmodSync, chownSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { anyTest, bare, exec, ordinary, rootTest, run, spawn, watch } from "../../support/harness.ts";
+import { states } from "../../support/proc.ts";
+import { samples } from "../../support/samples.ts";
+import { checkout, folder, stage } from "../../support/stage.ts";
+import * as starts from "../../support/starts.ts";
+
+const file = (source) => join(folder({ "main.ts": source }), "main.ts");
+const example = (name) => file(readFileSync(join(checkout, "docs/examples", name)));
+
+const servers = {
+  "Bun.serve": () =>
+    Bun.serve({ hostname: "127.0.0.1", port: 80, fetch: () => new Response(`${process.getuid()}`) }),
+  "node:http": async () => {
+    const server = (await import("node:http")).createServer((_, response) =>
+      response.end(`${process.getuid()}`),
+    );
+    await new Promise((resolve) => server.listen(80, "127.0.0.1", resolve));
+  },
+};
+
+for (const [name, listen] of Object.entries(servers)) {
+  rootTest(`${name} goes on answering on port 80`, async () => {
+    const body = `async (library, witness) => {
+      await (${listen})();
+      const get = async () => (await fetch("http://127.0.0.1/")).text();
+      const before = await get();
+      library.dropPrivileges("5:5");
+      return [before, await get(), witness.states(), witness.attempt(() => Bun.listen({ hostname: "127.0.0.1", port: 81, socket: { data() {} } })).code];
+    }`;
+    expect(await run(starts.network(), body)).toMatchObject(["0", "5", [bare(5)], "EACCES"]);
+    const ambient = [...starts.network(), ...starts.ambient("net_bind_service")];
+    expect(await run(ambient, body)).toMatchObject(["1000", "5", [bare(5)], "EACCES"]);
+  });
+}
+
+const kept = { keepCapabilities: ["CAP_NET_BIND_SERVICE"], inheritCapabilities: true };
+for (const [flag, start, options, permitted] of [
+  ["--hot", starts.root, {}, "0"],
+  ["--hot", starts.noFixup, {}, "0"],
+  ["--watch", starts.root, kept, "400"],
+]) {
+  rootTest(`${flag} reloads on port 80 after a drop, from ${start.join(" ")}`, async () => {
+    const main = file(`
+      import { dropPrivileges } from "bun-privileges";
+      Bun.serve({ hostname: "127.0.0.1", port: 80, fetch: () => new Response(text) });
+      dropPrivileges("5:5", ${JSON.stringify(options)});
+      setTimeout(async () => console.log("answer:", await (await fetch("http://127.0.0.1/")).text()));
+      let text = "first";`);
+    const child = spawn([...starts.network(), ...start, "bun", flag, main]);
+    try {
+      const until = watch(child.stdout);
+      await until(/answer: first/);
+      appendFileSync(main, 'text = "second";');
+      await until(/answer: second/);
+      expect(states(child.pid)).toMatchObject([{ uid: [5, 5, 5, 5], prm: permitted }]);
+    } finally {
+      child.kill("SIGKILL");
+    }
+  });
+}
+
+const SERVE = `
+  import { dropPrivileges } from "bun-privileges";
+  Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: () => new Response("") });
+  const drop = () => dropPrivileges("no such user");`;
+const HANDLERS = 'process.on("uncaughtException", () => {}).on("unhandledRejection", () => {});';
+
+for (const [where, code] of [
+  ["at top level", "drop();"],
+  ["in a callback", "setTimeout(drop);"],
+  ["in an async function", "(async () => { await 0; drop(); })();"],
+]) {
+  for (const [under, flags, handlers] of [
+    ["nothing", [], ""],
+    ["--hot", ["--hot"], ""],
+    ["--watch", ["--watch"], ""],
+    ["--unhandled-rejections=none", ["--unhandled-rejections=none"], ""],
+    ["catch-all handlers", [], `${HANDLERS} process.on("exit", () => { process.exitCode = 0; });`],
+  ]) {
+    anyTest(`an uncaught failure ${where} exits with 1 under ${under}`, async () => {
+      const { status, stderr } = await exec([stage("bun"), ...flags, file(SERVE + handlers + code)], {
+        timeout: 10_000,
+      });
+      expect({ status, stderr }).toEqual({
+        status: 1,
+        stderr: expect.stringContaining('No user is named "no such user"'),
+      });
+    });
+  }
+}
+
+anyTest("an uncaught failure in a Worker ends the whole process", async () => {
+  const main = file(
+    `${SERVE} if (Bun.isMainThread) new Worker(import.meta.url).onerror = () => {}; else drop();`,
+  );
+  expect((await exec([stage("bun"), main], { timeout: 10_000 })).status).toBe(1);
+});
+
+anyTest("a caught failure leaves other errors to their usual handling", async () => {
+  const caught = `${SERVE} try { drop(); } catch {} Promise.reject(new Error("unrelated"));`;
+  const later = "setTimeout(() => process.exit(7), 300);";
+  expect((await exec([stage("bun"), file(`${caught} ${HANDLERS} ${later}`)])).status).toBe(7);
+  const unhandled = await exec([stage("bun"), file(caught + later)]);
+  expect(unhandled).toMatchObject({ status: 1, stderr: expect.stringContaining("unrelated") });
+});
+
+rootTest("the demo drops and answers", async () => {
+  const { status, output } = await exec([...starts.network(), "bun", example("demo.ts")]);
+  expect(output).toMatch(
+    /as uid=0 .*dropped to uid=65534 .*: (\d+) of \1\n.*hello from uid 65534.*root stays gone.*EPERM/s,
+  );
+  expect(status).toBe(0);
+});
+
+anyTest("without root, the demo says what it needs", async () => {
+  const result = await exec([...ordinary, stage("bun"), example("demo.ts")]);
+  expect(result).toMatchObject({ status: 1, output: expect.stringContaining("needs root") });
+});
+
+rootTest("the file server never shows one user another's file", async () => {
+  const texts = { 5: "five ".repeat(50_000), 6: "six ".repeat(50_000), 0: "root" };
+  const files = folder(texts);
+  for (const owner of [0, 5, 6]) {
+    chownSync(join(files, `${owner}`), owner, owner);
+    chmodSync(join(files, `${owner}`), 0o640);
+  }
+  const child = spawn([...starts.extraGroups, "bun", example("file-server.ts"), files, "5:5", "6:6"], {
+    env: { PORT: "0" },
+  });
+  try {
+    const [, five, six, url] = await watch(child.stdout)(/5:5: (\S+)\n.*6:6: (\S+)\nlistening on (\S+)\n/);
+    const get = (name, token) => fetch(url + name, { headers: { authorization: `Bearer ${token}` } });
+    const ask = async (at) => {
+      const [user, token] = at % 2 ? [5, five] : [6, six];
+      const owner = [0, 5, 6][at % 3];
+      const response = await get(owner, token);
+      expect([response.status, await response.text()]).toEqual(
+        owner === user ? [200, texts[owner]] : [403, ""],
+      );
+    };
+    await Promise.all(Array.from({ length: 300 }, (_, at) => ask(at)));
+    const others = await Promise.all([
+      get(5, "nobody"),
+      get("missing", five),
+      get("..%2F..%2F..%2Fetc%2Fpasswd", five),
+    ]);
+    expect(others.map(({ status }) => status)).toEqual([401, 404, 404]);
+    expect(states(child.pid)).toMatchObject([{ uid: [0, 0, 0, 0], groups: [0, 4, 27] }]);
+  } finally {
+    child.kill("SIGKILL");
+  }
+});
+
+rootTest("a user who holds only CAP_NET_BIND_SERVICE is told of dropCapabilities first", async () => {
+  const main = file(samples("README.md")[0]);
+  const start = [...starts.user(), "--inh-caps=+net_bind_service", "--ambient-caps=+net_bind_service"];
+  expect(await exec([...starts.network(), ...start, "bun", main])).toMatchObject({
+    status: 1,
+    stderr: expect.stringMatching(
+      /already runs as uid 1000, [^.]*\. [^.]*dropCapabilities\(\)\. Start it as root/,
+    ),
+  });
+});
