@@ -4,6 +4,7 @@ import { readdirSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { shell } from "../support/consumer.ts";
 import { exec, rootTest } from "../support/harness.ts";
+import { samples } from "../support/samples.ts";
 import { apart, checkout, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
@@ -56,8 +57,11 @@ for (const [runner, { tools, pack }] of Object.entries(MACHINES)) {
       // Packing comes first, so it has to install the tools itself.
       await succeed(`${pack}; mv *.tgz ${out}/package.tgz`);
       await succeed(["setup", "lint", "format"].map((name) => `${runner} run ${name}`).join("; "));
-      expect(await succeed(`${runner} run demo`, starts.network())).toContain("root stays gone");
-      expect(await succeed(`${runner} run test pages.test`)).toMatch(/^ [1-9]\d* pass\n 0 fail/m);
+      const [demo, test] = samples("README.md", "sh", "Trying the checkout")[0]
+        .replaceAll("npm", runner)
+        .split("\n");
+      expect(await succeed(demo, starts.network())).toContain("root stays gone");
+      expect(await succeed(`${test} pages.test`)).toMatch(/^ [1-9]\d* pass\n 0 fail/m);
       contents.push(await shell(out, CONTENTS));
       expect(contents.at(-1)).toContain("dist/index.js");
       expect(contents.at(-1)).toBe(contents[0]);

@@ -2,6 +2,7 @@
 // Needs gcc.
 import { expect } from "bun:test";
 import { join } from "node:path";
+import { FLAGS, launch, line, stateAfter } from "../support/command.ts";
 import { all, bare, exec, rootTest, run } from "../support/harness.ts";
 import { checkModel } from "../support/model.ts";
 import { bunTest, project } from "../support/project.ts";
@@ -169,6 +170,22 @@ for (const version of [14, 15]) {
       });
       expect(after).toEqual(before);
     }
+  });
+
+  test("the command works, but for --cap-add and --chown", async () => {
+    const simulated = { by: ["bun", ...FLAGS, ...options.flags, stage("bun-privileges")], env: options.env };
+    expect(await stateAfter(["--no-new-privs", "--inherit-groups", "5:6"], simulated)).toMatchObject({
+      uid: all(5),
+      gid: all(6),
+      groups: [6],
+      nnp: true,
+    });
+    for (const option of ["--cap-add=CHOWN", `--chown=${folder()}`])
+      expect(await launch([option, "5:6", "id"], simulated)).toMatchObject({
+        status: 125,
+        stdout: "",
+        stderr: line("FreeBSD"),
+      });
   });
 
   const drop = (library) => library.dropPrivileges("5:5");

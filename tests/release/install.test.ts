@@ -74,11 +74,19 @@ for (const [name, install] of Object.entries({
   );
 }
 
+rootTest("the README's install line gives a project the library", async () => {
+  const [add] = samples("README.md", "sh", "Install");
+  const cwd = await consumer("readme", `cp ${pack().tarball} .; export PATH=${stage()}:$PATH; ${add.trim()}`);
+  await expectMainJob((start) => [...start, "bun", "server.ts"], cwd);
+});
+
 rootTest("the command can be installed apart from the app, as its page says", async () => {
   const cwd = apart("global");
-  const [install] = samples("docs/command.md", "dockerfile")[0].match(/(?<=^RUN ).*/m);
+  const [install] = samples("docs/command.md", "dockerfile", "Apart from the app")[0].match(/(?<=^RUN ).*/m);
   const here = install.replace(/\S+\.tgz/, pack().tarball).replace(/=\/(opt|usr)/g, `=${cwd}/$1`);
   await shell(cwd, `mkdir -p opt/drop; export PATH=${stage()}:$PATH; ${here}`);
+  // A file that is shared with Bun's cache would be given away with any app that has the package too.
+  expect(await shell(cwd, "find opt -type f -links +1")).toBe("");
   const by = [`${cwd}/usr/local/bin/bun-privileges`];
   expect(await stateAfter(["app"], { by })).toMatchObject({ ...APP, stderr: "" });
   expect(await stateAfter(["app"], { by, start: starts.user(7) })).toMatchObject({ uid: [7, 7, 7, 7] });

@@ -4,6 +4,7 @@
 # Both programs live in a root folder of their own, with no network but loopback.
 set -euo pipefail
 checkout=$(realpath "$(dirname "$0")/../..")
+source "$checkout/tests/release/recipes.sh"
 
 report() { if [[ $3 =~ $2 ]]; then echo "ok    $1"; else printf 'FAIL  %s\n%s\n' "$1" "$3"; failed=1; fi; }
 
@@ -16,9 +17,10 @@ sample() {
 prepare() {
   local app=$1/srv/app
   [ -d "$1/etc" ] || mmdebstrap --quiet --variant=apt --include=podman,podman-compose,crun,tini,uidmap,iproute2,e2fsprogs,systemd,systemd-container bookworm "$1"
-  chroot "$1" sh -c 'id app || useradd --system app; id guest || useradd --create-home guest; id bun || useradd --create-home bun' > /dev/null 2>&1
+  [ -d "$1/debian" ] || mmdebstrap --quiet --variant=apt --include=passwd bookworm "$1/debian"
+  chroot "$1" sh -c 'id app || useradd --system app; id guest || useradd --create-home guest' > /dev/null 2>&1
   tr -d - < /proc/sys/kernel/random/uuid > "$1/etc/machine-id"
-  rm -rf "$app" "$1/srv/example" "$1/srv/storage" "$1/home/guest/own" "$1/box" "$1/guest-box" "$1/machine"
+  rm -rf "$app" "$1/checkout" "$1/home/guest/own" "$1/box" "$1/guest-box" "$1/machine"
   mkdir -p "$app/node_modules/bun-privileges" "$app/suite"
   install -m 755 "$checkout/node_modules/.bin/bun" "$1/usr/local/bin/bun"
   (cd "$checkout" && tar -xzf "$(npm pack --silent --pack-destination "$app" | sed "s|^|$app/|")" -C "$app/node_modules/bun-privileges" --strip-components=1)
@@ -27,7 +29,6 @@ prepare() {
   mkdir "$app/node_modules/.bin"
   ln -s ../bun-privileges/dist/command/bun-privileges "$app/node_modules/.bin"
   ln -sf /srv/app/node_modules/.bin/bun-privileges "$1/usr/local/bin"
-  sample docs/command.md sh 1 | install /dev/stdin "$app/entrypoint.sh"
   echo 'process.on("SIGTERM", () => process.exit(7)); Bun.serve({ fetch() {} }); console.log("up as", process.getuid())' > "$app/waiting.ts"
   sample docs/servers.md dockerfile 1 | sed -n 's|^ENTRYPOINT ||; T; s|/app/|/srv/app/|p' > "$app/entrypoint"
   echo '{ "scripts": { "start": "bun waiting.ts" } }' > "$app/package.json"
@@ -50,8 +51,9 @@ TS
   echo 'const library = require("bun-privileges"); console.log(library.isPrivileged(), process.env.JIT ?? `${library.Credentials.current()}`)' > "$app/read.ts"
   sample docs/servers.md ini 2 | sed s/server.ts/dynamic.ts/ > "$app/dynamic.service"
   { sample docs/servers.md ts 1 DynamicUser; echo 'await import("./witness.ts");'; } > "$app/dynamic.ts"
-  cp -a "$checkout/docs/examples/container" "$1/srv/example"
-  mv "$app"/*.tgz "$1/srv/example"
+  mv "$app"/*.tgz "$1/srv"
+  mkdir "$1/checkout"
+  (cd "$checkout" && { git ls-files -co --exclude-standard; echo node_modules; } | tar -cT - | tar -xC "$1/checkout")
   chmod -R a+rX "$app"
   for copy in box guest-box machine; do
     mkdir "$1/$copy"
@@ -74,9 +76,6 @@ containers() {
     "$(rootful --cap-drop ALL --cap-add "$(cat /srv/app/cap_add)" -e PORT=80 --rootfs /box sh -c 'timeout --foreground --preserve-status -k 2 2 bun-privileges --cap-add NET_BIND_SERVICE app bun run start; echo status $?')"
   report "podman: the recipe's ENTRYPOINT, without NET_BIND_SERVICE" '^bun-privileges: Root lacks.*uid=[0-9]+.app. .*CapPrm:.0{16}$' \
     "$(rootful --cap-drop ALL --cap-add SETUID,SETGID --entrypoint "$(cat /srv/app/entrypoint)" --rootfs /box sh -c 'id; grep CapPrm /proc/self/status')"
-  install -D -m 600 <(echo hidden) /srv/secrets/db
-  report "podman: the script reads root's secret, and gives PUID an account" '^hidden puid 4321 closed$' \
-    "$(rootful -v /srv/secrets:/run/secrets -e PUID=4321 --rootfs /box ./entrypoint.sh sh -c 'echo $DB_PASSWORD $(id -un) $(id -u) $(test -r /run/secrets/db || echo closed)')"
   report "podman: without SETGID, the error names it" 'add --cap-add SETGID' "$(rootful --cap-drop SETGID --rootfs /box bun server.ts)"
   report "podman: the preload in root's checkout" "$passed" "$(rootful -w /srv/app/suite --rootfs /box bun test)"
   chown -R 1234:1234 /box/srv/app/suite
@@ -93,58 +92,6 @@ containers() {
     console.log(Bun.spawnSync(["cat", "host-group"]).success ? "open" : "closed") }'
   report "rootless podman: a drop to nobody gives up a kept host group" '^open.closed$' \
     "$(rootless --group-add keep-groups --rootfs /guest-box bun -e "$reads")"
-}
-
-# Builds docs/examples/container on a base image made from /box, and runs it by its compose file.
-example() (
-  cd /srv/example
-  printf '%s\n' '[engine]' 'runtime="crun"' 'cgroup_manager="cgroupfs"' 'events_logger="none"' \
-    '[containers]' 'cgroups="disabled"' 'log_driver="k8s-file"' 'init_path="/usr/bin/tini-static"' > /run/containers.conf
-  # podman-compose 1.0.3 always asks for a bridge network, so that one option is replaced on its way to podman.
-  cat > /srv/podman-offline <<'SH'
-#!/bin/bash
-[ "$1" = network ] && exit 0
-args=("${@/#example_default/none}")
-exec podman "${args[@]/#--network-alias/--label}"
-SH
-  chmod +x /srv/podman-offline
-  export CONTAINERS_CONF=/run/containers.conf CONTAINERS_STORAGE_CONF=/run/storage.conf BUILDAH_ISOLATION=chroot
-  printf '%s\n' '[storage]' 'driver="vfs"' 'graphroot="/srv/storage"' 'runroot="/run/storage"' > /run/storage.conf
-  install -d -o bun -g bun /box/home/bun
-  tar -C /box -c . | podman import --quiet --change ENV=PATH=/usr/local/bin:/usr/sbin:/usr/bin - docker.io/oven/bun:1
-  podman tag docker.io/oven/bun:1 localhost/oven/bun:1
-  mkdir data && mount -t tmpfs -o mode=755 none data
-  touch data/db data/frozen data/program && ln data/db data/backup && chattr +i data/frozen
-  chown 7:7 data/program && chmod 2755 data/program
-  podman-compose --podman-path /srv/podman-offline up --build --detach 2>&1 | tail -n 8
-
-  local ask='for (let n = 0; n < 100; n++, await Bun.sleep(100)) try { console.log(await (await fetch("http://127.0.0.1")).text()); break } catch {}'
-  echo "answer: $(podman exec example_app_1 bun -e "$ask")"
-  echo "owners:" $(stat -c %u:%g data/{.,db,backup,program,frozen})
-  echo "init: $(podman exec example_app_1 readlink /proc/1/exe 2> /dev/null || podman exec example_app_1 cat /proc/1/comm)"
-  podman stop example_app_1 > /dev/null
-  echo "status: $(podman inspect --format '{{.State.ExitCode}}' example_app_1)"
-  podman logs example_app_1 2>&1
-  local image
-  image=$(podman inspect --format '{{.Image}}' example_app_1)
-  podman rm example_app_1 > /dev/null
-  once() { podman run --rm --network none -v ./data:/srv/data -e "PUID=$1" "$image" touch "/srv/data/$2" > /dev/null 2>&1; }
-  echo "home: $(podman run --rm --network none -e PUID=1234 -e PGID=99 "$image" sh -c 'touch "$HOME/file" && echo writable')"
-  once 1234 migrated && echo "command: $(stat -c %u data/migrated)"
-  once " " blank && echo "blank: $(stat -c %U data/blank)"
-  once 12x wrong || [ -e data/wrong ] || echo "wrong: refused"
-)
-
-compose() {
-  local said
-  said=$(example 2>&1) || true
-  report "compose: the example is built, and answers" 'answer: hello from 1234:99' "$said"
-  report "compose: all but the immutable file is given" 'owners: (1234:99 ){4}0:0.*0 skipped, 1 failed.*immutable' "$said"
-  report "compose: HOME is writable" 'home: writable' "$said"
-  report "compose: another command runs as the user" 'command: 1234' "$said"
-  report "compose: a blank PUID leaves the account's uid" 'blank: bun' "$said"
-  report "compose: a PUID that is no number stops the start" 'wrong: refused' "$said"
-  report "compose: SIGTERM stops it cleanly under tini" 'init: [^ ]*init.status: 0' "$said"
 }
 
 services() {
@@ -195,9 +142,9 @@ if [ "${1-}" = --inside ]; then
   umount -l /mnt
   cd /
   ip link set lo up
-  failed=0
+  checkout=/checkout failed=0
   containers
-  compose
+  recipes
   services
   exit $failed
 fi

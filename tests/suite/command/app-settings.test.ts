@@ -149,7 +149,9 @@ rootTest("it starts in a working directory that is closed to root", async () => 
 });
 
 rootTest("the docs' long form works with no shell, and root has to give every flag", async () => {
-  const [[bun, ...flags]] = entrypointIn(samples("docs/command.md", "dockerfile")[1]);
+  const [[bun, ...flags]] = entrypointIn(
+    samples("docs/command.md", "dockerfile", "In an image with no shell")[0],
+  );
   expect(flags.slice(0, -2)).toEqual(FLAGS);
   for (const flag of FLAGS) expect(read("docs/security.md")).toContain(flag);
   const by = (flags) => [bun, ...flags, stage("bun-privileges")];

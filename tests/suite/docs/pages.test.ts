@@ -123,6 +123,26 @@ anyTest("every export has a doc comment, and is in the docs", () => {
   expect(names.filter((name) => !new RegExp(`\`${name}\\b`).test(docs))).toEqual([]);
 });
 
+anyTest("a test takes every Dockerfile and script from its page, by its heading", () => {
+  const lines = find("tests/{suite,release}/**/*.{ts,sh}").flatMap((path) => read(path).split("\n"));
+  const blocks = ["README.md", "docs/command.md", "docs/servers.md"].flatMap((page) =>
+    read(page)
+      .split(/^##+ /m)
+      .flatMap((section) =>
+        [...section.matchAll(/^```(dockerfile|sh)$/gm)].map(([, language]) => [
+          page,
+          language,
+          section.split("\n")[0],
+        ]),
+      ),
+  );
+  expect(blocks.length).toBeGreaterThan(10);
+  // A test takes only the first block of its language under a heading.
+  expect(new Set(blocks.map(String)).size).toBe(blocks.length);
+  const isTaken = (words) => lines.some((line) => words.every((word) => line.includes(word)));
+  expect(blocks.filter((words) => !isTaken(words))).toEqual([]);
+});
+
 anyTest("every link leads to a file and a heading", () => {
   const anchors = (page) =>
     read(page)
@@ -134,7 +154,7 @@ anyTest("every link leads to a file and a heading", () => {
           .replaceAll(" ", "-"),
       );
   const broken = pages.flatMap((page) =>
-    [...read(page).matchAll(/\]\(([^)#]+)(?:#([^)]+))?\)/g)].flatMap(([link, path, anchor]) => {
+    [...read(page).matchAll(/\]\((?!https:)([^)#]+)(?:#([^)]+))?\)/g)].flatMap(([link, path, anchor]) => {
       const target = join(dirname(page), path);
       return existsSync(join(checkout, target)) && (!anchor || anchors(target).includes(anchor))
         ? []

@@ -1,7 +1,9 @@
 // A simulation of other kernels on this one: the library is shown their status text, and filters give their errors.
 // The witness reads the real /proc.
 import { expect } from "bun:test";
+import { FLAGS, launch, STATUS } from "../../support/command.ts";
 import { all, bare, exec, rootTest, run } from "../../support/harness.ts";
+import { parse } from "../../support/proc.ts";
 import { bunTest, project } from "../../support/project.ts";
 import { folder, stage } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
@@ -42,6 +44,27 @@ const under = (kernel, start, body) =>
     `(library, witness, kernel) => { (${pretend})(witness.sabotage, kernel); return (${body})(library, witness); }`,
     KERNELS[kernel],
   );
+
+for (const [kernel, canKeep] of [
+  ["Linux 3.10", false],
+  ["Linux 4.4", true],
+  ["gVisor of August 2026", true],
+]) {
+  rootTest(
+    `${kernel}: the command drops, and ${canKeep ? "keeps a capability" : "refuses --cap-add"}`,
+    async () => {
+      const cwd = folder({
+        "pretend.ts": `(${pretend})(require("${stage("support/kernel.ts")}").sabotage, ${JSON.stringify(KERNELS[kernel])});`,
+      });
+      const by = ["bun", ...FLAGS, "--preload", `${cwd}/pretend.ts`, stage("bun-privileges")];
+      const start = (...options) => launch([...options, "5:5", ...STATUS], { by });
+      expect(parse((await start("--no-new-privs")).stdout)).toMatchObject({ ...bare(5), nnp: true });
+      const { status, stdout } = await start("--cap-add", "CHOWN");
+      if (canKeep) expect(parse(stdout)).toMatchObject({ uid: all(5), prm: "1", amb: "1" });
+      else expect([status, stdout]).toEqual([125, ""]);
+    },
+  );
+}
 
 for (const kernel of Object.keys(KERNELS)) {
   rootTest(`${kernel}: reading, a scope, and a drop with options`, async () => {
