@@ -7,7 +7,7 @@ import { commandTests, stateAfter } from "../support/command.ts";
 import { consumer, expectMainJob, NPM_INSTALL, shell } from "../support/consumer.ts";
 import { rootTest } from "../support/harness.ts";
 import { strictConfig } from "../support/project.ts";
-import { samples } from "../support/samples.ts";
+import { read, samples } from "../support/samples.ts";
 import { APP } from "../support/serving.ts";
 import { apart, checkout, pack, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
@@ -76,7 +76,11 @@ for (const [name, install] of Object.entries({
 
 rootTest("the README's install line gives a project the library", async () => {
   const [add] = samples("README.md", "sh", "Install");
-  const cwd = await consumer("readme", `cp ${pack().tarball} .; export PATH=${stage()}:$PATH; ${add.trim()}`);
+  const { name, version } = JSON.parse(read("package.json"));
+  const cwd = await consumer(
+    "readme",
+    `cp ${pack().tarball} ${name}-${version}.tgz; export PATH=${stage()}:$PATH; ${add.trim()}`,
+  );
   await expectMainJob((start) => [...start, "bun", "server.ts"], cwd);
 });
 
