@@ -12,7 +12,10 @@ import type { Variables } from "./script.js";
 
 const { closeSync, existsSync, openSync, readSync } = process.getBuiltinModule("node:fs");
 
-/** The carriage return is then part of a program's name. Behind env, the exec itself would succeed. */
+/**
+ * A #! line whose program's name ends in a carriage return, and so can't be found. We look for it before the exec,
+ * because with /usr/bin/env the exec would succeed, and env would then fail without saying why.
+ */
 const CRLF_LINE = /^#![ \t]*(\S*\/env[ \t]+)?[^\s-]\S*\r\n/;
 const INTERPRETER = /^#![ \t]*(\S+)/;
 /** How much of a file the kernel reads for its #! line. */

@@ -9,7 +9,7 @@ const { basename, dirname, join, resolve } = process.getBuiltinModule("node:path
 
 const DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
-/** The paths at which PATH has a program looked for, in order. An empty entry is the working directory. */
+/** Where to look for a program, in the order of PATH. An empty entry of PATH is the working directory. */
 export function placesOf(name: string): string[] {
   if (name.includes("/")) return [name];
   return (VARIABLES["PATH"] ?? DEFAULT_PATH).split(":").map((folder) => `${folder || "."}/${name}`);

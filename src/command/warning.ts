@@ -18,7 +18,7 @@ const ANY_LIBRARY = "any-library.so";
 export type Suspect = Place & { readonly cure: string };
 
 function ownFiles(): string[] {
-  // The cache lacks the module that is running.
+  // require.cache doesn't list the main module.
   const main = [Bun.main, `${import.meta.dir}/main.js`, `${import.meta.dir}/main.ts`];
   const modules = Object.keys(require.cache).filter((name) => name.startsWith("/"));
   return [...main.filter(existsSync), ...modules, MANIFEST, process.execPath, SCRIPT ?? Bun.main];

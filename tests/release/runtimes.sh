@@ -81,6 +81,8 @@ containers() {
   chown -R 1234:1234 /box/srv/app/suite
   report "podman: the preload in a user's checkout" "who: 1234.*$passed" "$(rootful -w /srv/app/suite --rootfs /box bun test)"
   report "rootless podman: the server" "$dropped" "$(rootless --rootfs /guest-box bun server.ts)"
+  report "rootless podman: the command" '^uid=[1-9][0-9]*.app. .*CapPrm:.0{13}400$' \
+    "$(rootless --rootfs /guest-box bun-privileges --cap-add NET_BIND_SERVICE app sh -c 'id; grep CapPrm /proc/self/status')"
   report "rootless podman: the preload" "$passed" "$(rootless -w /srv/app/suite --rootfs /guest-box bun test)"
 
   install -d -o guest -g guest /home/guest/own && cp -r /srv/app/suite /srv/app/node_modules /home/guest/own && chown -R guest: /home/guest/own
