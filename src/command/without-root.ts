@@ -24,6 +24,7 @@ function compareUid({ user, puid }: Options): string {
 
 /** Returns what to say if the flag isn't set afterwards. */
 function setNoNewPrivs(): string {
+  // Not by currentCapabilities(), which throws without the JIT.
   const status = orUndefined(() => readFileSync("/proc/self/status", "latin1")) ?? "";
   if (/^NoNewPrivs:\s*1$/m.test(status)) return "";
   const cure =

@@ -38,6 +38,9 @@ export const docker = only(
   ..."sys_chroot mknod audit_write setfcap".split(" "),
 );
 
+/** Runs a shell script, then the command in that shell's place. */
+export const inShell = (script) => ["sh", "-c", `${script}; exec "$@"`, "sh"];
+
 /** Runs a shell script in new namespaces, then the command. */
 export const inside = (namespaces, script) => [
   "unshare",

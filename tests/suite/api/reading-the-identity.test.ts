@@ -181,7 +181,7 @@ rootTest("without privilege, reading makes no call that systemd's ~@privileged f
   };
   const ids = { uid: all(1000), gid: all(1000), groups: [] };
   expect(await run(starts.user(), read)).toEqual([false, ids, 1000, 0]);
-  const ambient = [...starts.user(), "--inh-caps=+net_bind_service", "--ambient-caps=+net_bind_service"];
+  const ambient = starts.holding(1000, "net_bind_service");
   expect(await run(ambient, read)).toEqual([true, ids, 1000, 1]);
 });
 

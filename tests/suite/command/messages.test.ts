@@ -41,13 +41,12 @@ for (const [script, more, said] of [
   });
 }
 
-const inShell = (script) => ["sh", "-c", script, "sh"];
 for (const [args, start, status, said] of [
   ["--chown . app", () => starts.without("chown"), 0, "takes CAP_CHOWN .in Docker, --cap-add CHOWN.\\."],
   ["--chown closed 5:5", () => starts.only("chown", "setuid", "setgid"), 0, "takes CAP_DAC_OVERRIDE"],
   [
     "--chown /dev/stdout app",
-    () => inShell('{ "$@"; echo $? > status; } | cat; exit $(cat status)'),
+    () => ["sh", "-c", '{ "$@"; echo $? > status; } | cat; exit $(cat status)', "sh"],
     125,
     "no path, such as a pipe. Leave that --chown out",
   ],
@@ -61,12 +60,7 @@ for (const [args, start, status, said] of [
     "its groups without CAP_SETGID. Start it as root",
   ],
   ["app", () => starts.rootless, 125, "Use an ID in /proc/self/uid_map"],
-  [
-    "app",
-    () => inShell('ulimit -v 2000000; exec "$@"'),
-    125,
-    "MemoryDenyWriteExecute.*memory limit .ulimit -v",
-  ],
+  ["app", () => starts.inShell("ulimit -v 2000000"), 125, "MemoryDenyWriteExecute.*memory limit .ulimit -v"],
 ]) {
   rootTest(`${args} ends with ${status}, and says: ${said}`, async () => {
     const cwd = folder({ "closed/file": "" });

@@ -8,8 +8,7 @@ import * as starts from "../../support/starts.ts";
 const SEVEN = bare(7, 7, []);
 const BINDER = { uid: all(7), prm: "400", amb: "400" };
 const binder = starts.holding(7, "net_bind_service");
-const underLimit = (limit) => ["sh", "-c", `ulimit ${limit}; exec "$@"`, "sh", ...starts.user(7)];
-const NO_JIT = underLimit("-v 2000000");
+const NO_JIT = [...starts.inShell("ulimit -v 2000000"), ...starts.user(7)];
 
 for (const [args, start, expected, said, env] of [
   ["app", starts.user(2000), bare(2000, 2000, [])],

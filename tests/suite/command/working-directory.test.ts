@@ -72,32 +72,31 @@ rootTest("the way back is no path, which the user could swap meanwhile", async (
 rootTest("the command has the PWD that it came with, and no descriptor of ours", async () => {
   const cwd = folder({ "real/.keep": "" });
   symlinkSync("real", join(cwd, "link"));
-  const start = ["sh", "-c", 'cd link; exec "$@"', "sh"];
+  const start = starts.inShell("cd link");
   expect((await launch(["app", "printenv", "PWD", "OLDPWD"], { cwd, start })).output).toBe(
     `${cwd}/link\n${cwd}\n`,
   );
   expect((await launch(["app", "ls", "/proc/self/fd"])).output).toBe("0\n1\n2\n3\n");
 });
 
-const inShell = (script) => ["sh", "-c", `${script}; exec "$@"`, "sh"];
 for (const [name, start] of Object.entries({
-  "a folder that has been deleted": () => inShell('rm file; rmdir "$PWD"'),
+  "a folder that has been deleted": () => starts.inShell('rm file; rmdir "$PWD"'),
   "a folder that root can enter, but not read": () => [
-    ...inShell("chown 7 .; chmod 711 ."),
+    ...starts.inShell("chown 7 .; chmod 711 ."),
     ...starts.only("setuid", "setgid"),
   ],
   "a folder below one that is closed to root": () => [
-    ...inShell("chown 7 ..; chmod 700 .."),
+    ...starts.inShell("chown 7 ..; chmod 700 .."),
     ...starts.only("setuid", "setgid"),
   ],
   "a folder that a mount has since covered": () =>
     starts.inside("-m", 'mount -t tmpfs -o mode=755 none "$PWD"'),
-  "a folder whose name has a colon, a star and a line end": () => inShell('mv "$PWD" "$PWD: *\n"'),
+  "a folder whose name has a colon, a star and a line end": () => starts.inShell('mv "$PWD" "$PWD: *\n"'),
   "a folder whose path is longer than PATH_MAX": () =>
-    inShell(
+    starts.inShell(
       `cd ..; for _ in $(seq 20); do mkdir ${"x".repeat(250)}; cd -P x*; done; mv "$APP" app; cd -P app; unset OLDPWD PWD`,
     ),
-  "a folder, with descriptor 9 in use": () => inShell("exec 9< /usr"),
+  "a folder, with descriptor 9 in use": () => starts.inShell("exec 9< /usr"),
   "a folder, as the user and without /proc/self/fd": () => [
     ...starts.inside("-m", "mount -t tmpfs none /proc/$$/fd"),
     ...starts.user(2000),

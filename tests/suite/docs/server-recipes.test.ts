@@ -23,12 +23,7 @@ const serveRecipe = (heading, { keys = "", start }, body) =>
   serving({ cwd: folder({ "main.ts": withKeys(recipe(heading), keys) }), start }, ["bun", "main.ts"], body);
 
 rootTest("DynamicUser=, as the state that it makes", () => {
-  const start = [
-    ...starts.user(61234),
-    "--inh-caps=+net_bind_service",
-    "--ambient-caps=+net_bind_service",
-    "--no-new-privs",
-  ];
+  const start = [...starts.holding(61234, "net_bind_service"), "--no-new-privs"];
   return serveRecipe("DynamicUser", { start }, (pid, ask) => answers(pid, ask, bare(61234, 61234, [])));
 });
 
@@ -72,12 +67,7 @@ for (const [env, start, expected, said] of [
   [{ PUID: "0" }, starts.root, { uid: all(0) }, "runs as root"],
   [{ PUID: "1234" }, starts.user(7), { uid: all(7), nnp: true }, "not as PUID 1234"],
   [{ PUID: "7" }, starts.user(7), { uid: all(7), nnp: true }],
-  [
-    { PUID: "1234" },
-    [...starts.user(7), "--inh-caps=+chown", "--ambient-caps=+chown"],
-    { uid: all(7), prm: "1" },
-    "--no-new-privs wasn't applied",
-  ],
+  [{ PUID: "1234" }, starts.holding(7, "chown"), { uid: all(7), prm: "1" }, "--no-new-privs wasn't applied"],
 ]) {
   rootTest(`the container entry, with ${JSON.stringify(env)} from ${start.join(" ")}`, async () => {
     const owner = expected.groups ? expected.uid[0] : 0;

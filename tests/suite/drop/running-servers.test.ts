@@ -157,7 +157,7 @@ rootTest("the file server never shows one user another's file", async () => {
 
 rootTest("a user who holds only CAP_NET_BIND_SERVICE is told of dropCapabilities first", async () => {
   const main = file(samples("README.md")[0]);
-  const start = [...starts.user(), "--inh-caps=+net_bind_service", "--ambient-caps=+net_bind_service"];
+  const start = starts.holding(1000, "net_bind_service");
   expect(await exec([...starts.network(), ...start, "bun", main])).toMatchObject({
     status: 1,
     stderr: expect.stringMatching(

@@ -60,9 +60,9 @@ for (const [path, isRefused] of [
 }
 
 rootTest("BUN_PRIVILEGES_CHOWN means nothing to an ordinary user, even one with a capability", async () => {
-  for (const more of [[], ["--inh-caps=+net_bind_service", "--ambient-caps=+net_bind_service"]]) {
+  for (const start of [starts.user(), starts.holding(1000, "net_bind_service")]) {
     const made = project("parity", { owner: "1000:1000" });
-    const result = await bunTest([...starts.user(), ...more], made, [], { BUN_PRIVILEGES_CHOWN: "1" });
+    const result = await bunTest(start, made, [], { BUN_PRIVILEGES_CHOWN: "1" });
     expect([result.status, notices(result), ownerOf(made.cwd)]).toEqual([0, [], 1000]);
   }
 });

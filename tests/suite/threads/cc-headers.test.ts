@@ -13,7 +13,7 @@ const COMPILE = `require("bun:ffi").cc({ source: "yes.c", flags: ["-nostdlib"], 
 for (const [name, options, start, variable = "TMPDIR"] of [
   ["a plain drop", {}, starts.root],
   ["noNewPrivs", { noNewPrivs: true }, starts.root],
-  ["noNewPrivs, under umask 077", { noNewPrivs: true }, ["sh", "-c", 'umask 077; exec "$@"', "sh"]],
+  ["noNewPrivs, under umask 077", { noNewPrivs: true }, starts.inShell("umask 077")],
   ["a drop from another user", {}, starts.ambient()],
   ["noNewPrivs, with BUN_TMPDIR", { noNewPrivs: true }, starts.root, "BUN_TMPDIR"],
 ]) {
