@@ -58,13 +58,12 @@ export function resolveUid(user: unknown): number {
   return typeof key === "number" ? key : checkId(`uid of ${quote(key)}`, requireUser(key).uid);
 }
 
-// What a container runtime or service manager gave the process, as opposed to what it has for being root.
-function inheritedGroups(): number[] {
+/** Those of a process's `groups` that a container runtime or service manager gave it, and that it doesn't have for being root. */
+export function inheritedGroups(groups: readonly number[]): number[] {
   const { accounts } = system();
   const root = accounts.findUser(0);
   const roots = new Set([0, ...(root ? accounts.findMemberships(root) : [])]);
-  const { shown } = system().readGroups();
-  return shown.filter((gid) => !roots.has(gid));
+  return groups.filter((gid) => !roots.has(gid));
 }
 
 function withAdded(groups: readonly number[], { addGroups, groups: base }: GroupOptions): readonly number[] {
@@ -76,7 +75,8 @@ function withAdded(groups: readonly number[], { addGroups, groups: base }: Group
       `Cannot add groups: the process has one that its user namespace may not map, and a new list would lose it. Pass groups: "keep" alone.`,
     );
   }
-  return resolveGroups([...groups, ...(addGroups === "inherited" ? inheritedGroups() : addGroups)]);
+  const added = addGroups === "inherited" ? inheritedGroups(system().readGroups().shown) : addGroups;
+  return resolveGroups([...groups, ...added]);
 }
 
 /** The group that the option names, or the `suffix` of a user such as "app:web". */

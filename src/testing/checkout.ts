@@ -5,11 +5,19 @@ import type { Resolved } from "../model/accounts.js";
 import { type CredentialError, invalid, quote } from "../model/errors.js";
 import { withUser } from "../operations/scopes/scopes.js";
 import { walkAndChown } from "../system/chown.js";
+import { system } from "../system/index.js";
 import { support } from "../system/test-support.js";
 import { checkReadable } from "./access.js";
 import { files, workingDirectory } from "./files.js";
 import { IS_WORKER, recall, remember, sayOnce } from "./notes.js";
-import { chooseOrdinary, chooseUser, findHomes, type Ordinary, runningAs } from "./ordinary.js";
+import {
+  chooseOrdinary,
+  chooseUser,
+  findHomes,
+  type Ordinary,
+  runningAs,
+  withInheritedGroups,
+} from "./ordinary.js";
 
 // Projects do live further down in these, as in /usr/src/app or /var/www.
 const SHARED_FOLDERS =
@@ -66,7 +74,7 @@ function giveCheckout(ordinary: Ordinary, identity: Resolved): void {
   const folder = workingDirectory();
   checkFolder(folder, identity.uid, ordinary.isNamed);
   // Before any file changes hands, see that the user can be had, and can reach the folder.
-  withUser(identity, () => checkReadable(ordinary, folder, true));
+  withUser(withInheritedGroups(identity, system().readState()), () => checkReadable(ordinary, folder, true));
   giveFiles(folder, identity);
 }
 

@@ -1,4 +1,4 @@
-// Gives the test user HOME, USER and LOGNAME, and what git and `node` need. It leaves alone any of them that the suite has set.
+// Gives the test user HOME, USER and LOGNAME, and what git, npm and `node` need. It leaves alone any that the suite has set.
 // libc's copy always has the values that an ordinary run would have started with.
 
 import { lookupUser } from "../accounts/lookup.js";
@@ -9,6 +9,7 @@ import { system } from "../system/index.js";
 import { files, W_OK, X_OK } from "./files.js";
 import { findDistrusted, trustByConfig, trustByScript, trustByVariable } from "./git.js";
 import { recall, remember, sayOnce, temporaryFolder } from "./notes.js";
+import { findNpmDefaults, npmVariables } from "./npm.js";
 import { isClosedStandIn, makeStandIns, NODE_VARIABLES, STAND_IN, withStandIns } from "./stand-ins.js";
 
 /** From libc's copy, where an empty value stands for none. */
@@ -30,6 +31,7 @@ export const lentNames = (): string[] => [
   "PATH",
   "GIT_CONFIG_PARAMETERS",
   ...nodeNames(),
+  ...findNpmDefaults(startUpValue).map(({ name }) => name),
 ];
 
 // We set both copies of a variable, whereas an assignment to process.env leaves libc's as it was.
@@ -112,10 +114,12 @@ export function enterHome(identity: Resolved | undefined): Home {
     if (withScript) path = withScript;
     else if (!hasConfig) parameters = trustByVariable(distrusted, parameters);
   }
+  const home = hasHome ? account.home : temporary;
   return {
     restoreVariables: lend({
       ...forNode,
-      HOME: hasHome ? account.home : temporary,
+      ...(home && npmVariables(startUpValue, home)),
+      HOME: home,
       USER: name,
       LOGNAME: name,
       PATH: path || undefined,

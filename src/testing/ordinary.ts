@@ -1,9 +1,9 @@
 // Chooses who tests run as.
 
-import { resolve, type User } from "../accounts/identity.js";
+import { inheritedGroups, resolve, resolveGroups, type User } from "../accounts/identity.js";
 import { lookupUser } from "../accounts/lookup.js";
 import type { Identity, Resolved } from "../model/accounts.js";
-import { holdsId, type State } from "../model/state.js";
+import { holdsId, type State, UNKNOWN_ID } from "../model/state.js";
 import { asUser } from "../operations/scopes/scopes.js";
 import { system } from "../system/index.js";
 import type { Ownership } from "../system/test-seam.js";
@@ -86,18 +86,36 @@ function named(user: User | Identity): Resolved | undefined {
   return uid.effective === 0 && identity.gid === gid.effective ? undefined : identity;
 }
 
-export function chooseOrdinary(
-  purpose: Purpose,
-  user: User | Identity | undefined = process.env["BUN_PRIVILEGES_USER"],
-): Ordinary {
+/** `identity` with the groups that `start` was given, as by Docker's --group-add. */
+export function withInheritedGroups(identity: Resolved, { uid, groups }: State): Resolved {
+  // A third user's groups may be its own memberships. A group that the namespace doesn't map can't be set.
+  if (![0, identity.uid].includes(uid.effective) || groups.includes(UNKNOWN_ID)) return identity;
+  // Most runs have no such group, and need no lookup.
+  if (groups.every((gid) => gid === 0)) return identity;
+  return { ...identity, groups: resolveGroups([...identity.groups, ...inheritedGroups(groups)]) };
+}
+
+/** The run's own user: the one that BUN_PRIVILEGES_USER names, or else `chooseUser`'s. */
+export function chooseOrdinary(purpose: Purpose): Ordinary {
+  const user = process.env["BUN_PRIVILEGES_USER"];
   return user === undefined ? runningAs(chooseUser(purpose), false) : runningAs(named(user), true);
 }
 
-export function runningAs(identity: Resolved | undefined, isNamed: boolean): Ordinary {
+/** The user that one test names, who has only that user's groups. */
+export function chooseNamed(user: User | Identity): Ordinary {
+  return runningAs(named(user), true, (identity) => identity);
+}
+
+export function runningAs(
+  identity: Resolved | undefined,
+  isNamed: boolean,
+  withGroups = withInheritedGroups,
+): Ordinary {
   return {
     action: `run tests ${identity ? `as ${identity.label}` : "without capabilities"}`,
     identity,
     isNamed,
-    target: (start, isNested) => support().forTests(start, identity && asUser(start, identity, isNested)),
+    target: (start, isNested) =>
+      support().forTests(start, identity && asUser(start, withGroups(identity, start), isNested)),
   };
 }

@@ -10,7 +10,7 @@ import { support, testSupport } from "../system/test-support.js";
 import { checkOwner } from "./access.js";
 import { run } from "./baseline.js";
 import { enterHome, lendStartUpVariables } from "./home.js";
-import { chooseOrdinary, mayBePrivileged } from "./ordinary.js";
+import { chooseNamed, chooseOrdinary, mayBePrivileged } from "./ordinary.js";
 import { patchHome } from "./patches.js";
 import { type Body, wrap } from "./wrap.js";
 
@@ -38,7 +38,7 @@ export function unprivileged<F extends Body>(body: F, options: UnprivilegedOptio
         setUp: () => () => {},
       };
     }
-    const chosen = chooseOrdinary("test", options.user);
+    const chosen = options.user === undefined ? chooseOrdinary("test") : chooseNamed(options.user);
     const { action, identity, target } = chosen;
     support().openPipes();
     const setUp = (): (() => void) => {

@@ -287,6 +287,16 @@ for (const version of [14, 15]) {
     expect(result).toMatchObject({ status: 0, pass: 4, output: expect.stringContaining("who: 0:0") });
   });
 
+  test("the preload keeps a group that root was given", async () => {
+    const files = {
+      "bunfig.toml": `[test]\npreload = ["${options.flags[1]}", "bun-privileges/preload"]\n`,
+      "own.test.ts": 'console.log(/Groups:.*/.exec(await Bun.file("/proc/self/status").text())[0]);',
+    };
+    const made = project("ordinary", { owner: "4321:77", files });
+    const { output } = await bunTest(["setpriv", "--groups=0,987"], made, ["own"], options.env);
+    expect(output).toContain("Groups:\t77 987 \n");
+  });
+
   test("the portable tests", async () => {
     const env = { ...options.env, PORTABLE_FLAGS: options.flags.join(" ") };
     const result = await exec([...starts.root, "bun", "test", "./tests/suite/portable.test.ts"], {

@@ -1,7 +1,8 @@
-// The table "What the preload can't cure" in docs/testing.md: each fault, and then each remedy.
+// The faults that docs/testing.md names, and then each remedy.
 import { expect } from "bun:test";
 import { exec, rootTest } from "../../support/harness.ts";
 import { bunTest, project } from "../../support/project.ts";
+import { samples } from "../../support/samples.ts";
 import { folder } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
@@ -69,3 +70,23 @@ rootTest("a program that asks the account for its home needs an account with one
     await passes({ ...GIVE, BUN_PRIVILEGES_USER: "dev" }, accounts),
   ]).toEqual([false, true]);
 });
+
+rootTest(
+  "after root's bun install, the tests can write to node_modules only by the page's remedy",
+  async () => {
+    const passes = async (recipe) => {
+      const { made } = running("mkdir node_modules/.cache node_modules/.vite");
+      // The library is the project's one dependency, from a tarball.
+      const setUp = `tar -czf library.tgz -C node_modules bun-privileges; rm -r node_modules ?.test.ts
+      echo '{ "dependencies": { "bun-privileges": "./library.tgz" } }' > package.json; chown -R 4321:77 .`;
+      expect(await shell(setUp, made)).toBe(0);
+      const variables = recipe.match(/(?<= -e )\S+/g) ?? [];
+      const [, script] = /sh -c "(.*)"/.exec(recipe);
+      const start = [...starts.network(), ...starts.docker];
+      const { output } = await exec([...start, "env", ...variables, "sh", "-c", script], made);
+      return /^ (\d) pass$/m.exec(output)[1] === "1";
+    };
+    const [first, remedy] = samples("docs/testing.md", "sh", "In a checkout that a user owns");
+    expect([await passes(first), await passes(remedy)]).toEqual([false, true]);
+  },
+);

@@ -105,6 +105,12 @@ rootTest("it is found in unprivileged without the preload, and in privileged wit
   }
 });
 
+rootTest("a PATH that the caller gives Bun.which is the one that it searches", async () => {
+  const PATH = programs({ node: "" });
+  const suite = `test("a", () => console.log("saw", ...["node", "bun"].map((name) => Bun.which(name, { PATH: "${PATH}" }))))`;
+  expect(saw(await runScript("run test", { suite }))).toEqual([`saw ${PATH}/node null`]);
+});
+
 rootTest("where no copy can be made, the run goes on, and one line says so", async () => {
   const before = 'mount -t tmpfs -o mode=1777,nr_inodes=1 none "$TMPDIR"';
   const result = await runScript("--bun run test", { hasNode: true, hasHome: true, before });
