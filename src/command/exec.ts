@@ -38,8 +38,9 @@ export function exec({ user, command: [name = "", ...args] }: Options, variables
   const env = Object.fromEntries(Object.entries(variables).filter(([, value]) => value !== undefined));
   const cannotRun = (why: string): never => stop(`Cannot run ${quote(name)}. ${why}`, CANNOT_RUN);
   let firstRefusal: string | undefined;
-  // A path is tried even if it can't be seen, so that a closed folder isn't taken for a missing file.
-  for (const path of placesOf(name).filter((place) => place === name || existsSync(place))) {
+  for (const path of placesOf(name)) {
+    // A path is tried even if it can't be seen, so that a closed folder isn't taken for a missing file.
+    if (path !== name && !existsSync(path)) continue;
     const head = orUndefined(() => headOf(path)) ?? "";
     if (CRLF_LINE.test(head)) cannotRun("Its #! line ends in CRLF. Save it with LF line ends.");
     try {

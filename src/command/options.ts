@@ -19,12 +19,15 @@ export const MANIFEST = `${import.meta.dir}/../../package.json`;
 
 const USAGE = "Usage: bun-privileges [OPTION...] USER[:GROUP] COMMAND [ARGUMENT...]";
 const HELP = `${USAGE}
-Becomes USER for good, and then COMMAND. A start without root keeps its own user, and still runs COMMAND.
+Becomes USER for good, and then COMMAND.
+A start with neither root nor CAP_SETUID keeps its own user, and still runs COMMAND.
 
   --cap-add NAME    COMMAND and its children keep this capability, such as NET_BIND_SERVICE. Repeatable.
+                    SETUID, SETGID and SETPCAP are refused, since they could undo the drop.
   --no-new-privs    Set-uid programs and file capabilities grant nothing.
   --inherit-groups  Keep the groups that Docker's --group-add gave.
   --chown PATH      First give this file or folder to the user. Repeatable.
+                    It may be missing if it lies inside another --chown path.
   --puid            Take the uid from PUID and the gid from PGID, where they are set.
   --help, -h        Show this text.
   --version         Show the version.

@@ -26,8 +26,16 @@ export const VARIABLES: Readonly<Variables> = originalVariables();
 export function returnToWorkingDirectory(): void {
   const wayBack = process.env["BUN_PRIVILEGES_FOLDER"];
   if (wayBack === undefined) return;
-  process.chdir(wayBack);
-  closeSync(Number(wayBack.split("/").at(-1)));
+  const fd = Number(wayBack.split("/").at(-1));
+  try {
+    process.chdir(wayBack);
+  } catch (error) {
+    // Once the descriptor has been closed, its number may be in use for another file.
+    if (!["ENOENT", "ENOTDIR"].includes((error as NodeJS.ErrnoException).code ?? "")) throw error;
+    const cure = 'If the "bun" on PATH is a launcher that closes descriptors, put Bun itself before it.';
+    stop(`Cannot go back to the working directory, because descriptor ${fd} was closed. ${cure}`);
+  }
+  closeSync(fd);
 }
 
 /** By now Bun has read whatever a missing flag let it read. Stopping still makes sure that the mistake is noticed. */

@@ -14,6 +14,8 @@ const { accessSync, constants, existsSync, statSync } = process.getBuiltinModule
 const S_ISVTX = 0o1000;
 /** Stands for any library in a folder. As there is no such file, whoever can add a name to the folder could make it. */
 const ANY_LIBRARY = "any-library.so";
+/** The program's own folder. Any other path that starts with a dollar sign is relative to the working directory. */
+const ORIGIN = /^\$(ORIGIN\b|\{ORIGIN\})/;
 
 export type Suspect = Place & { readonly cure: string };
 
@@ -25,6 +27,9 @@ function ownFiles(): string[] {
 }
 
 function isRunningBun(path: string): boolean {
+  // A wrapper that starts Bun by its path leaves nothing to search for.
+  if (process.argv0.includes("/")) return path === process.argv0;
+  if (!isProgram(path)) return false;
   const [file, bun] = [path, process.execPath].map((name) => orUndefined(() => statSync(name)));
   return file?.ino === bun?.ino && file?.dev === bun?.dev;
 }
@@ -33,9 +38,9 @@ function isRunningBun(path: string): boolean {
 function placesOfBun(): string[] {
   if (SCRIPT === undefined) return [];
   const places = placesOf("bun");
-  const programs = places.filter(isProgram);
-  // If none of them is the Bun that is running, the first is a wrapper.
-  const found = programs.find(isRunningBun) ?? programs[0];
+  // No place after the match is looked at, since it may be a mount that doesn't answer.
+  // If none is the Bun that is running, the first program is a wrapper.
+  const found = places.find(isRunningBun) ?? places.find(isProgram);
   return found === undefined ? places : places.slice(0, places.indexOf(found) + 1);
 }
 
@@ -48,8 +53,7 @@ function libraries(): string[] {
   const inFolders = entries("LD_LIBRARY_PATH", /[:;]/).flatMap((folder) =>
     searched.map((name) => `${folder || "."}/${name}`),
   );
-  // A path that starts with $ORIGIN isn't relative to the working directory.
-  return [...named.filter((name) => name.includes("/")), ...inFolders].filter((path) => path[0] !== "$");
+  return [...named.filter((name) => name.includes("/")), ...inFolders].filter((path) => !ORIGIN.test(path));
 }
 
 /** The files that `paths` lead to, and the folders in which a name on the way to them could be replaced. */

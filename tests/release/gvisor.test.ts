@@ -1,8 +1,11 @@
 // The core paths under Debian's runsc, which has no filesystem IDs, ambient set or securebits.
 import { expect } from "bun:test";
+import { programs } from "../support/command.ts";
 import { coreCases, scriptCase, suiteCase } from "../support/core.ts";
 import { exec, rootTest } from "../support/harness.ts";
-import { folder } from "../support/stage.ts";
+import { project, saw } from "../support/project.ts";
+import { folder, stage } from "../support/stage.ts";
+import * as starts from "../support/starts.ts";
 
 const runsc = () => [
   ..."unshare -mnpf --kill-child --mount-proc".split(" "),
@@ -106,6 +109,23 @@ for (const { name, cwd, args, check } of [
     180_000,
   );
 }
+
+rootTest("gVisor: the preload keeps a group that root was given", async () => {
+  const files = { "own.test.ts": 'console.log("saw", await Bun.$`id -G`.text());' };
+  const { cwd } = project("ordinary", { owner: "4321:77", files });
+  const result = await exec([...runsc(), "setpriv", "--groups=0,987", "bun", "test", "own"], { cwd });
+  expect(saw(result)).toEqual(["saw 77 987"]);
+});
+
+rootTest(
+  "gVisor: the command starts an ordinary user's Bun in the working directory, and root's in /",
+  async () => {
+    const cwd = programs({ bun: "#!/bin/sh\npwd -P" });
+    const command = ["env", `PATH=${cwd}`, stage("bun-privileges"), "5:6", "true"];
+    const placeOf = async (start) => (await exec([...runsc(), ...start, ...command], { cwd })).output;
+    expect([await placeOf(starts.user()), await placeOf([])]).toEqual([`${cwd}\n`, "/\n"]);
+  },
+);
 
 rootTest("gVisor: the command works, but for --cap-add", async () => {
   const show = "echo $(id -u) $(id -G) $(test -O file && echo given) $(grep CapPrm /proc/self/status)";

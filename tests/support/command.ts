@@ -25,8 +25,11 @@ export async function stateAfter(args, options) {
 export const line = (pattern) => expect.stringMatching(new RegExp(`^bun-privileges: .*${pattern}.*\\n$`));
 
 /** Runs the suite's files for the command, behind a prefix. */
-export const commandTests = (start) =>
-  exec([...start, process.execPath, "test", "tests/suite/command/"], { cwd: checkout, timeout: 280_000 });
+export const commandTests = (start, flags = []) =>
+  exec([...start, process.execPath, "test", "tests/suite/command/", ...flags], {
+    cwd: checkout,
+    timeout: 280_000,
+  });
 
 /** A new folder of executable files. */
 export function programs(files) {

@@ -124,6 +124,34 @@ rootTest("without PATH, the usual six folders are searched, and none is added fo
   expect(shown.output).toBe(`app\n${byShell.output}`);
 });
 
+// Such a folder may be a mount that doesn't answer.
+rootTest(
+  "no folder on PATH is looked at after the one that has Bun and the one that has the command",
+  async () => {
+    const wrapper = programs({ bun: `#!/bin/sh\nexec ${stage("bun")} "$@"` });
+    for (const [bin, user] of [
+      [stage(), []],
+      [wrapper, []],
+      [stage(), starts.user(2000)],
+    ]) {
+      for (const command of ["true", "/usr/bin/true"]) {
+        const log = join(folder(), "log");
+        const start = ["strace", "-f", "-o", log, "-e", "trace=%file", ...user];
+        const options = { start, env: { PATH: `${bin}:/usr/bin:/late` }, by: [stage("bun-privileges")] };
+        expect(await launch(["app", command], options)).toMatchObject({ status: 0, output: "" });
+        const trace = readFileSync(log, "utf8");
+        expect([trace.includes('"/usr/bin/true"'), trace.match(/.*"\/late.*/g)]).toEqual([true, null]);
+      }
+    }
+  },
+);
+
+rootTest("the umask is passed on", async () => {
+  expect((await launch(["app", "sh", "-c", "umask"], { start: starts.inShell("umask 027") })).output).toMatch(
+    /^0?027\n$/,
+  );
+});
+
 rootTest("a CRLF line that does no harm is run", async () => {
   const cwd = programs({ job: "#!/usr/bin/env -S echo ran\r\n" });
   expect(await launch(["app", "./job"], { cwd })).toMatchObject({ output: "ran ./job\n", status: 0 });

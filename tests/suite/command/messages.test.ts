@@ -10,7 +10,7 @@ import { checkout, folder, stage } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
 const FOR_CALLERS =
-  /call it|this call|Call |groups: "keep"|[a-z][A-Z]\w+\(\)|inheritCapabilities|chroot last|before the uid/;
+  /call it|this call|Call |groups: "keep"|[a-z][A-Z]\w+\(\)|inheritCapabilities|chroot last|before the uid|dropPrivileges|Drop for good|this library|--no-ffi-cc/;
 
 const MOUNT = 'mkdir "data/my db"; mount -t tmpfs none "data/my db"; touch "data/my db/file"';
 const FILE_MOUNT = "touch data/conf; ln outside twin; mount --bind outside data/conf";
@@ -75,13 +75,25 @@ rootTest("without --inherit-groups, as advised, the start with an unmapped group
   expect((await launch(["app", "id", "-G"], { start: starts.keepGroups() })).output).toBe("2000 2001 2002\n");
 });
 
+const librarySource = () =>
+  [...new Bun.Glob("src/{accounts,system,transition}/**/*.ts").scanSync(checkout)].map(read).join("\n");
+
 anyTest("each piece of advice that the command rewords is one that the library gives", () => {
-  const files = [...new Bun.Glob("src/{accounts,system,transition}/**/*.ts").scanSync(checkout)];
-  const source = files.map(read).join("\n");
-  for (const [advice] of REWORDINGS) {
-    expect(source.includes(advice) ? "found" : advice).toBe("found");
-    expect(reword(`A cause. ${advice}`)).not.toMatch(FOR_CALLERS);
-  }
+  const source = librarySource();
+  for (const [advice] of REWORDINGS) expect(source.includes(advice) ? "found" : advice).toBe("found");
+});
+
+anyTest("the library's advice for callers is reworded, but for what the command can't meet", () => {
+  const code = librarySource().replace(/^\s*(\/\/|\/?\*).*/gm, "");
+  const texts = [...code.matchAll(/(["'`])(.*?)\1/g)].map(([, , text]) => text.trim());
+  // Only a sentence is advice. Another one may follow it, from a variable.
+  const left = texts.filter(
+    (text) => /\.(\$\{\w+\})?$/.test(text) && FOR_CALLERS.test(reword(`A cause. ${text}`)),
+  );
+  expect(left.sort()).toEqual([
+    "Capsicum's capability mode isn't supported. Make this call before cap_enter.",
+    "This call changes no group. Leave it out, or use dropPrivileges.",
+  ]);
 });
 
 for (const [command, path, status, said] of [

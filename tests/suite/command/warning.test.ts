@@ -1,8 +1,8 @@
 // The command warns if the user can change what root runs at the next start, and only then.
 import { expect } from "bun:test";
-import { mkdirSync, symlinkSync } from "node:fs";
+import { chownSync, linkSync, mkdirSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
-import { line, stateAfter } from "../../support/command.ts";
+import { FLAGS, line, stateAfter } from "../../support/command.ts";
 import { exec, rootTest } from "../../support/harness.ts";
 import { APP } from "../../support/serving.ts";
 import { apart, commandIn, folder, install, stage } from "../../support/stage.ts";
@@ -22,6 +22,7 @@ for (const [script, found, options = []] of [
   ["chmod 777 links/command", "command/bun-privileges"],
   [`chmod 666 ${LOADED}`, "\\.[jt]s"],
   [`chmod 666 ${PACKAGE}/*/command/main.*`, "main"],
+  [`chmod 666 ${PACKAGE}/package.json`, "package.json"],
   ["chown 2000 links", "links"],
   ["chown 2000 early", "early"],
   ["chown 2000 late"],
@@ -48,6 +49,7 @@ for (const [script, found, options = []] of [
 // "own" is the user's, "closed" is root's home, and "sticky" is like /tmp. In the variables, @ is the case's folder.
 const LAYOUT = `mkdir own plain; chown 2000 own; mkdir -m 700 closed; mkdir -m 1777 sticky
   mkdir closed/bin; ln -s $BUN closed/bin/bun`;
+const wrapper = (command) => `printf '#!/bin/sh\\n%s "$@"' '${command}' > plain/bun; chmod 755 plain/bun`;
 
 for (const [variable, script, found] of [
   ["LD_LIBRARY_PATH=@/plain:@/own", "", "/own"],
@@ -58,11 +60,20 @@ for (const [variable, script, found] of [
   ["LD_LIBRARY_PATH=@/plain:", ""],
   ["LD_LIBRARY_PATH=", "chown 2000 ."],
   ["LD_LIBRARY_PATH=$ORIGIN/lib", "chown 2000 ."],
+  [`LD_LIBRARY_PATH=$ORIGIN:\${ORIGIN}/lib`, "chown 2000 ."],
+  ["LD_LIBRARY_PATH=$LD_LIBRARY_PATH:/opt/lib", "chown 2000 .", ""],
+  [`LD_LIBRARY_PATH=\${LD_LIBRARY_PATH}:/opt/lib`, "chown 2000 .", ""],
+  ["LD_LIBRARY_PATH=$LD_LIBRARY_PATH:/opt/lib", ""],
+  ["LD_LIBRARY_PATH=$ORIGINAL/lib", "chown 2000 .", ""],
+  ["LD_LIBRARY_PATH=$LIB", "chown 2000 .", ""],
   ["LD_LIBRARY_PATH=/usr/local/nvidia/lib:/usr/lib:@/closed/lib:@/plain/missing/lib", ""],
   ["LD_PRELOAD=@/plain/a.so", "touch plain/a.so; chown 2000 plain/a.so", "/plain/a.so"],
   ["LD_PRELOAD=@/plain/a.so @/own/b.so", "touch plain/a.so own/b.so", "/own"],
   ["LD_PRELOAD=@/plain/a.so", "touch plain/a.so"],
   ["LD_PRELOAD=libanl.so.1", "chown 2000 ."],
+  ["LD_PRELOAD=$HOME/a.so", "chown 2000 .", ""],
+  ["LD_AUDIT=@/plain/a.so:@/own/b.so", "touch plain/a.so own/b.so", "/own"],
+  ["LD_AUDIT=@/plain/a.so", "touch plain/a.so"],
   ["PATH=@/own:@/closed/bin", "", "/own"],
   ["PATH=@/plain:@/closed/bin:@/own", ""],
   ["PATH=@/sticky:@/closed/bin", "", "/sticky"],
@@ -78,6 +89,9 @@ for (const [variable, script, found] of [
   ["PATH=@/plain:@/own:@/closed/bin", "mkdir plain/bun", "/own"],
   ["PATH=@/plain:@/own:@/closed/bin", "touch plain/bun", "/own"],
   ["PATH=@/plain:@/own", `printf '#!/bin/sh\\nexec %s "$@"' $BUN > plain/bun; chmod 755 plain/bun`],
+  // These two wrappers hand on to the next bun on PATH, by its name and by its path.
+  ["PATH=@/plain:@/own:@/closed/bin", wrapper(`PATH=\${PATH#*:} exec bun`), "/own"],
+  ["PATH=@/plain:@/own:@/closed/bin", wrapper(`exec $(PATH=\${PATH#*:}; command -v bun)`), "/own"],
   ["PATH=:@/closed/bin", "chown 2000 .", ""],
   ["PATH=/usr/local/nvidia/bin:/usr/local/sbin:/bin:@/closed/bin", ""],
 ]) {
@@ -106,4 +120,14 @@ rootTest("the user's working directory is named even below a folder that is clos
   await exec(["sh", "-ec", "chown 2000 app; chmod 700 ."], { cwd: top });
   const options = { cwd: `${top}/app`, env: { LD_LIBRARY_PATH: "/usr/lib:" } };
   expect((await stateAfter(["app"], options)).stderr).toEqual(line(`can change "${top}/app"`));
+});
+
+rootTest("a Bun that the user could replace is named, even if it isn't on PATH", async () => {
+  const own = folder();
+  linkSync(stage("bun"), join(own, "bun"));
+  chownSync(own, 2000, 2000);
+  const by = [join(own, "bun"), ...FLAGS, stage("bun-privileges")];
+  expect((await stateAfter(["app"], { by })).stderr).toEqual(
+    line(`can change "${own}".*Keep this command and Bun`),
+  );
 });

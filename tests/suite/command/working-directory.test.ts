@@ -2,7 +2,7 @@
 import { expect } from "bun:test";
 import { readFileSync, statSync, symlinkSync } from "node:fs";
 import { join, relative } from "node:path";
-import { launch, programs } from "../../support/command.ts";
+import { launch, line, programs } from "../../support/command.ts";
 import { exec, rootTest } from "../../support/harness.ts";
 import { apart, commandIn, folder, stage } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
@@ -43,7 +43,6 @@ rootTest(
     symlinkSync(stage(), join(cwd, "tools"));
     for (const options of [
       {},
-      { start: starts.user(2000) },
       { start: starts.only("setuid", "setgid") },
       { by: [relative(cwd, stage("bun-privileges"))] },
       { by: [stage("bun-privileges")], env: { PATH: "tools:/usr/bin" } },
@@ -72,7 +71,7 @@ rootTest("the way back is no path, which the user could swap meanwhile", async (
 rootTest("the command has the PWD that it came with, and no descriptor of ours", async () => {
   const cwd = folder({ "real/.keep": "" });
   symlinkSync("real", join(cwd, "link"));
-  const start = starts.inShell("cd link");
+  const start = starts.inShell("cd link; export PWD OLDPWD");
   expect((await launch(["app", "printenv", "PWD", "OLDPWD"], { cwd, start })).output).toBe(
     `${cwd}/link\n${cwd}\n`,
   );
@@ -117,6 +116,7 @@ rootTest("a library with a relative path is found for Bun too", async () => {
   for (const variables of [
     ["LD_PRELOAD=lib/own.so"],
     ["LD_PRELOAD=own.so", "LD_LIBRARY_PATH=/usr/lib:lib"],
+    ["LD_PRELOAD=own.so", "LD_LIBRARY_PATH=/usr/lib;lib"],
   ]) {
     const { stdout, stderr } = await launch(["app", "id", "-u"], { cwd, start: ["env", ...variables] });
     // glibc's loader says why it passed over the file, for each program that it starts.
@@ -126,3 +126,101 @@ rootTest("a library with a relative path is found for Bun too", async () => {
     ]);
   }
 });
+
+/** Where the command starts the bun on PATH, which here stands for a version manager's shim. */
+async function whereBunStarts(start, variables = []) {
+  const cwd = folder();
+  const shim = programs({ bun: '#!/bin/sh\necho "shim in $(pwd -P)"' });
+  const by = ["env", `PATH=${shim}:/usr/bin`, ...variables, stage("bun-privileges")];
+  const { stdout, stderr } = await launch(["app", "true"], { cwd, start, by });
+  // Each loader has its own words for a library that is missing.
+  if (variables.length === 0) expect(stderr).toBe("");
+  return { "shim in /\n": "/", [`shim in ${cwd}\n`]: "the working directory" }[stdout];
+}
+
+/** An ordinary user, for whom /proc shows this status. */
+function withStatus(status, mode = 644) {
+  const file = join(folder({ status }), "status");
+  return [
+    ...starts.inside("-m", `chmod ${mode} ${file}; mount --bind ${file} /proc/$$/status`),
+    ...starts.user(),
+  ];
+}
+
+const [UID, NO_CAPABILITY] = ["Uid:\t7\t7\t7\t7\n", `CapPrm:\t${"0".repeat(16)}\n`];
+
+for (const [name, start, place] of [
+  ["an ordinary user", starts.user, "the working directory"],
+  [
+    "a user in a rootless container",
+    () => [...starts.rootlessPodman(), ...starts.user()],
+    "the working directory",
+  ],
+  ["a user who has gid 0", () => starts.user().with(2, "--regid=0"), "the working directory"],
+  ["root", () => starts.root, "/"],
+  ["root with no capability", starts.only, "/"],
+  ["root of a rootless container", () => starts.rootless, "/"],
+  ["such a root with no capability", () => [...starts.rootless, "setpriv", "--securebits=+noroot"], "/"],
+  ["a user with CAP_SETUID", () => starts.holding(7, "setuid"), "/"],
+  ["a user with any other capability", () => starts.holding(7, "dac_override"), "/"],
+  ["the host's root, unmapped", () => starts.hostRoot(""), "/"],
+  ["the host's root, mapped to a user", () => ["unshare", "--map-user=1000"], "/"],
+  ["nobody, who may be unmapped", () => starts.user(65534), "/"],
+  ["a user who can't read its status", () => withStatus(UID + NO_CAPABILITY, 600), "/"],
+  ["a user whose status has no uid", () => withStatus(NO_CAPABILITY), "/"],
+  ["a user whose status has no capabilities", () => withStatus(UID), "/"],
+]) {
+  rootTest(`for ${name}, Bun starts in ${place}`, async () => {
+    expect(await whereBunStarts(start())).toBe(place);
+  });
+}
+
+rootTest("an ordinary user's bun may be a shim that needs the project's version file", async () => {
+  const bun = `#!/bin/sh\n[ -f .bun-version ] && exec ${stage("bun")} "$@"; echo No version is set; exit 1`;
+  const options = {
+    cwd: folder({ ".bun-version": "" }),
+    env: { PATH: `${programs({ bun })}:/usr/bin` },
+    by: [stage("bun-privileges")],
+  };
+  const outputOf = async (start) => (await launch(["app", "id", "-u"], { ...options, start })).output;
+  expect([await outputOf(starts.user(2000)), await outputOf(starts.root)]).toEqual([
+    "2000\n",
+    "No version is set\n",
+  ]);
+});
+
+for (const [variable, place] of [
+  ["LD_LIBRARY_PATH=/usr/lib;lib", "the working directory"],
+  ["LD_LIBRARY_PATH=$LD_LIBRARY_PATH:/usr/lib", "the working directory"],
+  ["LD_LIBRARY_PATH=$LIB", "the working directory"],
+  ["LD_LIBRARY_PATH=$ORIGINAL/lib", "the working directory"],
+  ["LD_LIBRARY_PATH=/opt/my libs", "/"],
+  [`LD_LIBRARY_PATH=$ORIGIN:$ORIGIN/lib;\${ORIGIN}/lib`, "/"],
+  ["LD_PRELOAD=/a.so lib/b.so", "the working directory"],
+  ["LD_PRELOAD=/a;lib/b.so:c.so $ORIGIN/d.so", "/"],
+  ["LD_AUDIT=/a.so:lib/b.so", "the working directory"],
+  ["LD_AUDIT=/my libs/a.so:b.so:$ORIGIN/c.so", "/"],
+]) {
+  rootTest(`with ${variable}, root's Bun starts in ${place}`, async () => {
+    expect(await whereBunStarts(starts.root, [variable])).toBe(place);
+  });
+}
+
+for (const redirection of ["9<&-", "9</dev/null"]) {
+  rootTest(
+    `a launcher that runs Bun with ${redirection} stops root's start, and the cure works`,
+    async () => {
+      const launcher = programs({ bun: `#!/bin/sh\nexec ${stage("bun")} "$@" ${redirection}` });
+      const cwd = folder();
+      const withPath = (PATH, start) => launch(WHERE, { cwd, start, env: { PATH: `${PATH}:/usr/bin` } });
+      expect(await withPath(`${launcher}:${stage()}`)).toMatchObject({
+        status: 125,
+        stdout: "",
+        stderr: line("descriptor 9 was closed.*put Bun itself before it"),
+      });
+      const works = { status: 0, output: `2000\n${cwd}\n` };
+      expect(await withPath(`${stage()}:${launcher}`)).toMatchObject(works);
+      expect(await withPath(`${launcher}:${stage()}`, starts.user(2000))).toMatchObject(works);
+    },
+  );
+}
