@@ -24,6 +24,21 @@ function expectEveryThread(expected) {
   assert.deepEqual(witness.states(), [expected]);
 }
 
+// The Workers' garbage alone drifts by nearly as much as the limit, so every heap is collected first.
+async function takeSample() {
+  for (const call of workers) {
+    await call(() => {
+      globalThis.resting = true;
+      globalThis.junk = undefined;
+      Bun.gc(true);
+    });
+  }
+  Bun.gc(true);
+  const sample = { megabytes: process.memoryUsage.rss() / 1e6, descriptors: witness.descriptors() };
+  for (const call of workers) await call(() => (globalThis.resting = false));
+  return sample;
+}
+
 async function soak(name, count, step) {
   const total = count * SCALE;
   const start = witness.caller();
@@ -34,18 +49,17 @@ async function soak(name, count, step) {
     progress[0]++;
     if (done % 20 === 0) await new Promise(setImmediate);
     if (done % (total / 100) !== 0 || done < total * WARM_UP) continue;
-    Bun.gc(true);
-    samples.push({ megabytes: process.memoryUsage.rss() / 1e6, descriptors: witness.descriptors() });
+    samples.push(await takeSample());
   }
   expectEveryThread(start);
-  // The Workers' heaps and the readers' descriptors come and go, so compare the low points.
+  // The allocator's free pages and the readers' descriptors come and go, so compare the low points.
   const low = (part, key) => Math.min(...part.map((sample) => sample[key]));
   const growth = (key) => low(samples.slice(-20), key) - low(samples.slice(0, 20), key);
   const seconds = ((performance.now() - began) / 1000).toFixed(0);
   console.log(
     `${total} ${name} in ${seconds} s: ${growth("megabytes").toFixed(1)} MB, ${growth("descriptors")} descriptors of growth`,
   );
-  assert.ok(growth("megabytes") < 10 && growth("descriptors") <= 0);
+  assert.ok(growth("megabytes") < 10 && growth("descriptors") <= 0, JSON.stringify(samples));
 }
 
 async function dropUnderTraffic() {
@@ -64,7 +78,7 @@ async function dropUnderTraffic() {
   assert.deepEqual(answers, { 0: 9_999, 5: 10_001 });
 }
 
-await witness.busy();
+const workers = await witness.busy();
 await soak("scope round trips", 200_000, (_, expect) =>
   library.withUser(identity, () => expect({ uid: [5, 5, 0, 5], gid: [6, 6, 0, 6], groups: [6], eff: "0" })),
 );

@@ -54,16 +54,21 @@ export async function worker() {
   return call;
 }
 
-/** Keeps two Workers allocating, and the thread pool reading. */
+/** Keeps two Workers allocating, and the thread pool reading. Gives the Workers, which rest while `resting` is set in them. */
 export async function busy() {
-  for (const call of [await worker(), await worker()]) {
-    await call(
-      () => void setInterval(() => (globalThis.junk = Array.from({ length: 20_000 }, (_, at) => ({ at })))),
-    );
+  const workers = [await worker(), await worker()];
+  for (const call of workers) {
+    await call(() => {
+      setInterval(() => {
+        if (!globalThis.resting) globalThis.junk = Array.from({ length: 20_000 }, (_, at) => ({ at }));
+      });
+    });
   }
-  const read = () => fs.promises.readFile(import.meta.path).then(read);
+  // Returning the promise would chain each read to the next, and keep them all in memory.
+  const read = () => void fs.promises.readFile(import.meta.path).then(read);
   for (let reader = 0; reader < 4; reader++) read();
   await Bun.sleep(20);
+  return workers;
 }
 
 /** The state of a child process. The shell would go back to the real uid if it could. */
