@@ -84,6 +84,28 @@ rootTest("the README's install line gives a project the library", async () => {
   await expectMainJob((start) => [...start, "bun", "server.ts"], cwd);
 });
 
+rootTest("the README's upgrade replaces an earlier version, by tarball and by git URL", async () => {
+  const [add] = samples("README.md", "sh", "Upgrading");
+  const [update] = /(?<=git URL, run `)[^`]+/.exec(read("README.md"));
+  const { name, version } = JSON.parse(read("package.json"));
+  const origin = apart("origin");
+  const commit = "git add -A; git -c user.name=a -c user.email=a@example.com commit -qm a";
+  const setVersion = (to) => `(cd ${origin}/package; bun pm pkg set version=${to}; ${commit})`;
+  const prelude = `export PATH=${stage()}:$PATH BUN_INSTALL_CACHE_DIR=${origin}/cache`;
+  await shell(origin, `${prelude}; tar -xzf ${pack().tarball}; git init -q package; ${setVersion("0.1.0")}`);
+  const ask = "node_modules/.bin/bun-privileges --version >> versions";
+  for (const [before, upgrade] of [
+    [
+      `tar -czf old.tgz -C ${origin} package; bun add ./old.tgz`,
+      `cp ${pack().tarball} ${name}-${version}.tgz; ${add.trim()}`,
+    ],
+    [`bun add git+file://${origin}/package`, `${setVersion(version)}; ${update}`],
+  ]) {
+    const cwd = await consumer("upgrade", [prelude, before, ask, upgrade, ask].join("; "));
+    expect(await shell(cwd, "cat versions")).toBe(`0.1.0\n${version}\n`);
+  }
+});
+
 rootTest("the command can be installed apart from the app, as its page says", async () => {
   const cwd = apart("global");
   const [install] = samples("docs/command.md", "dockerfile", "Apart from the app")[0].match(/(?<=^RUN ).*/m);

@@ -3,7 +3,7 @@ import { expect } from "bun:test";
 import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { anyTest, bare, exec, rootTest, run } from "../../support/harness.ts";
-import { bunTest, project, strictConfig } from "../../support/project.ts";
+import { bunTest, project, saw, strictConfig } from "../../support/project.ts";
 import { read, samples } from "../../support/samples.ts";
 import { checkout, folder } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
@@ -62,6 +62,27 @@ rootTest("the testing page's sample passes", async () => {
     status: 0,
     pass: 2,
   });
+});
+
+rootTest("the testing page lists just the functions that the helpers replace", async () => {
+  const files = {
+    "bunfig.toml": '[test]\npreload = ["./before.ts", "bun-privileges/preload"]\n',
+    "before.ts": `const load = process.getBuiltinModule;
+      const owners = { Bun, process, os: load("node:os"), fs: load("node:fs"), child: load("node:child_process"), test: load("bun:test") };
+      globalThis.functions = () => new Map(Object.entries(owners).flatMap(([prefix, owner]) =>
+        Object.entries(Object.getOwnPropertyDescriptors(owner))
+          .filter(([, { value }]) => typeof value === "function")
+          .map(([name, { value }]) => [prefix === "test" ? name : prefix + "." + name, value])));
+      globalThis.before = functions();`,
+    "own.test.ts": `for (const [name, value] of functions()) if (value !== before.get(name)) console.log("saw", name);`,
+  };
+  const runs = [undefined, "4321:77"].map((owner) =>
+    bunTest(starts.root, project("parity", { owner, files }), ["own"]),
+  );
+  const replaced = (await Promise.all(runs)).flatMap(saw).map((line) => line.slice("saw ".length));
+  const [section] = /# What the helpers replace\n[^#]*/.exec(read("docs/testing.md"));
+  const listed = section.match(/^\|[^|]*/gm).flatMap((cell) => cell.match(/(?<=`)[\w.]+(?=`)/g) ?? []);
+  expect(new Set(replaced)).toEqual(new Set(listed));
 });
 
 rootTest("the remedies for what stops working after a drop do work", async () => {
@@ -143,9 +164,21 @@ anyTest("a test takes every Dockerfile and script from its page, by its heading"
   expect(blocks.filter((words) => !isTaken(words))).toEqual([]);
 });
 
+anyTest("every tarball's name has this version", () => {
+  const { version } = JSON.parse(read("package.json"));
+  const examples = find("docs/examples/**/*").filter((path) => !/\.tgz$|node_modules/.test(path));
+  const names = [...pages, ...examples].flatMap((path) =>
+    (read(path).match(/bun-privileges-[\w.-]*\.tgz/g) ?? []).map((name) => `${path}: ${name}`),
+  );
+  expect(names.length).toBeGreaterThan(3);
+  expect(names.filter((name) => !name.endsWith(` bun-privileges-${version}.tgz`))).toEqual([]);
+});
+
 anyTest("every link leads to a file and a heading", () => {
   const anchors = (page) =>
     read(page)
+      // A comment in a sample is no heading.
+      .replace(/^```.*?^```/gms, "")
       .match(/(?<=^#+ ).*/gm)
       .map((title) =>
         title
@@ -154,8 +187,8 @@ anyTest("every link leads to a file and a heading", () => {
           .replaceAll(" ", "-"),
       );
   const broken = pages.flatMap((page) =>
-    [...read(page).matchAll(/\]\((?!https:)([^)#]+)(?:#([^)]+))?\)/g)].flatMap(([link, path, anchor]) => {
-      const target = join(dirname(page), path);
+    [...read(page).matchAll(/\]\((?!https:)([^)#]*)(?:#([^)]+))?\)/g)].flatMap(([link, path, anchor]) => {
+      const target = path ? join(dirname(page), path) : page;
       return existsSync(join(checkout, target)) && (!anchor || anchors(target).includes(anchor))
         ? []
         : [`${page}: ${link}`];

@@ -90,9 +90,27 @@ for (const [flags, entry] of [
   });
 }
 
-anyTest("the container example names this version's tarball", () => {
-  const { name, version } = JSON.parse(read("package.json"));
-  expect(JSON.parse(example("package.json")).dependencies).toEqual({ [name]: `file:${name}-${version}.tgz` });
+anyTest(
+  "the container example's data lies outside the build folder, and the page names its .dockerignore",
+  () => {
+    const { services, volumes } = Bun.YAML.parse(example("compose.yaml"));
+    expect(services.app.volumes.map((volume) => volume.split(":")[0])).toEqual(Object.keys(volumes));
+    expect(read("docs/servers.md")).toMatch(/^For your own server.*examples\/container\/\.dockerignore/m);
+    expect(example(".dockerignore").split("\n")).toContain("data");
+  },
+);
+
+rootTest("the container example's health check passes only while its server answers well", async () => {
+  const [, list] = /^HEALTHCHECK .* CMD (.*)/m.exec(example("Dockerfile").replaceAll("\\\n", ""));
+  const accounts = starts.accounts({ passwd: "bun:x:1000:1000::/home/bun:\n" });
+  const statusWith = async (status) => {
+    using server = Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: () => new Response("", { status }) });
+    return (await exec([...accounts, ...JSON.parse(list)], { env: { PORT: `${server.port}` } })).status;
+  };
+  const withNoServer = await exec([...accounts, ...starts.network(), ...JSON.parse(list)], {
+    env: { PORT: "80" },
+  });
+  expect([await statusWith(200), await statusWith(500), withNoServer.status]).toEqual([0, 1, 1]);
 });
 
 for (const [page, user] of [
@@ -146,6 +164,17 @@ rootTest("one child starts as the user, with its groups and no capability", asyn
   const byBun = 'Bun.spawnSync(["./job"], { uid: 2000, gid: 2000, stdout: "inherit" })';
   const { stdout } = await exec([...starts.accounts(), "bun", "-e", byBun], { cwd });
   expect(parse(stdout).groups).not.toContain(2001);
+});
+
+rootTest("that child has the user's variables, so git config --global works", async () => {
+  const cwd = folder({
+    "main.ts": samples("docs/scopes.md", "ts", "One child")[0],
+    job: '#!/bin/sh\ngit config --global user.name "$USER $LOGNAME" && cat /home/app/.gitconfig',
+    "home/app/.keep": "",
+  });
+  const home = starts.inside("-m", "chmod 755 job; chown 2000 home/app; mount --bind home /home");
+  const { output } = await exec([...starts.accounts(), ...home, "bun", "main.ts"], { cwd });
+  expect(output).toBe("[user]\n\tname = app app\n");
 });
 
 rootTest("groups that the container entry would lose can be named", async () => {

@@ -202,3 +202,12 @@ rootTest("an error's code has the form of an errno name, whatever the number", a
     expect(error).toMatchObject({ code, errno });
   }
 });
+
+rootTest("under no_setuid_fixup, a drop that fails after the last uid change is rolled back", async () => {
+  const seen = await run(starts.noFixup, (library, witness) => {
+    witness.sabotage("capset", 1);
+    return witness.around(() => library.dropPrivileges("5:5"));
+  });
+  expect(seen.error).toMatchObject({ syscall: "capset", rolledBack: true });
+  expect(seen.after).toEqual(seen.before);
+});
