@@ -1,6 +1,6 @@
 #!/bin/bash
 # Fetches what the other platforms need into the folder given: four more builds of Bun, runsc, an arm64 kernel, qemu,
-# sshfs and systemd's NSS module.
+# sshfs and systemd's NSS module. With "musl" after the folder, it fetches only Bun's build for musl.
 set -euo pipefail
 mkdir -p "$1"
 cd "$1"
@@ -10,23 +10,8 @@ fetch() {
   tar -xzf "$(npm pack --silent "@oven/$2")" -C "$1" --strip-components=2 package/bin/bun
   chmod 755 "$1/bun"
 }
-fetch floor bun-linux-x64@1.4.0
-fetch old bun-linux-x64@1.3.14
-fetch musl bun-linux-x64-musl@1.5.0
-fetch arm64 bun-linux-aarch64@1.5.0
-rm ./*.tgz
 
-# Unpacked rather than installed, because some of these add accounts or daemons.
-apt-get download -qq runsc 2> /dev/null
-dpkg -x runsc_*.deb runsc
-rm ./*.deb
-apt-get download -qq libnss-systemd sshfs libfuse3-3 libglib2.0-0 openssh-sftp-server 2> /dev/null
-for package in ./*.deb; do dpkg -x "$package" unpacked; done
-rm ./*.deb
-unpack() { mmdebstrap --quiet --variant=extract --architectures="$2" --include="$3" bookworm "$1"; }
-unpack debian-arm64 arm64 linux-image-arm64,busybox-static,libc6 &
-unpack qemu amd64 qemu-system-arm
-wait $!
+fetch musl bun-linux-x64-musl@1.5.0
 
 # Debian's C++ libraries were built for glibc, and ask its loader for a few symbols that musl lacks.
 cat > musl/shim.c <<'C'
@@ -55,5 +40,24 @@ cat > musl/with <<SH
 exec unshare -m sh -ec 'mount --bind "\$0" /etc/ld-musl-x86_64.path; exec "\$@"' "$PWD/musl/path" "\$@"
 SH
 chmod 755 musl/with
+[ "${2-}" != musl ] || exit 0
+
+fetch floor bun-linux-x64@1.4.0
+fetch old bun-linux-x64@1.3.14
+fetch arm64 bun-linux-aarch64@1.5.0
+rm ./*.tgz
+
+# Unpacked rather than installed, because some of these add accounts or daemons.
+apt-get download -qq runsc 2> /dev/null
+dpkg -x runsc_*.deb runsc
+rm ./*.deb
+apt-get download -qq libnss-systemd sshfs libfuse3-3 libglib2.0-0 openssh-sftp-server 2> /dev/null
+for package in ./*.deb; do dpkg -x "$package" unpacked; done
+rm ./*.deb
+unpack() { mmdebstrap --quiet --variant=extract --architectures="$2" --include="$3" bookworm "$1"; }
+unpack debian-arm64 arm64 linux-image-arm64,busybox-static,libc6 &
+unpack qemu amd64 qemu-system-arm
+wait $!
+
 chmod a+rx .
 chmod -R a+rX floor old musl arm64

@@ -1,64 +1,11 @@
 # The part of runtimes.sh that builds and runs the manual's Dockerfiles and scripts, as they are printed.
-# No image is downloaded. The base images are stand-ins for the official ones, made from Debian and Bun.
+# It runs under either engine of engines.sh, on the Debian stand-in and on the Alpine one.
 
-set_up_podman() {
-  export CONTAINERS_CONF=/run/containers.conf CONTAINERS_STORAGE_CONF=/run/storage.conf
-  export BUILDAH_ISOLATION=chroot BUILDAH_FORMAT=docker DISABLE_HC_SYSTEMD=true
-  printf '%s\n' '[engine]' 'runtime="crun"' 'cgroup_manager="cgroupfs"' 'events_logger="none"' \
-    '[containers]' 'cgroups="disabled"' 'log_driver="k8s-file"' 'init_path="/usr/bin/tini-static"' > $CONTAINERS_CONF
-  printf '%s\n' '[storage]' 'driver="overlay"' 'graphroot="/srv/storage"' 'runroot="/run/storage"' > $CONTAINERS_STORAGE_CONF
-  mkdir -p /srv/storage /run/bin
-  mount -t tmpfs none /srv/storage
-
-  # podman-compose 1.0.3 always asks for a bridge network, so that one option is replaced on its way to podman.
-  install /dev/stdin /run/bin/podman-offline <<'SH'
-#!/bin/bash
-[ "$1" = network ] && exit 0
-args=("${@/#*_default/none}")
-exec podman "${args[@]/#--network-alias/--label}"
-SH
-  # What the pages type as docker. Its `compose up` returns once the container has started.
-  install /dev/stdin /run/bin/docker <<'SH'
-#!/bin/bash
-[ "$1" = compose ] && exec podman-compose --podman-path /run/bin/podman-offline "${@:2}" --detach
-exec podman "$@"
-SH
-  PATH=/run/bin:$PATH
-}
-
-# Builds an image from the Dockerfile on the input and the working directory. It prints nothing unless it fails.
-build() {
-  cat > Dockerfile
-  podman build --layers=false --pull=never --tag "$1" . > /run/build.log 2>&1 || tail /run/build.log
-}
-
-make_base_images() (
-  mkdir -p /run/base/distroless/{etc,tmp} && cd /run/base
-  tar -C /debian -c . | podman import --quiet - debian > /dev/null
-  cp /usr/local/bin/bun .
-  # As in the official image, an argument that is no program goes to Bun.
-  install <(echo '#!/bin/sh'; echo 'command -v "$1" > /dev/null && exec "$@"; exec bun "$@"') docker-entrypoint.sh
-  build docker.io/oven/bun:1 <<'DOCKERFILE'
-FROM debian
-ENV PATH=/usr/local/bin:/usr/sbin:/usr/bin
-COPY bun docker-entrypoint.sh /usr/local/bin/
-RUN useradd --uid 1000 --create-home bun && chmod 700 /home/bun
-WORKDIR /home/bun/app
-ENTRYPOINT ["/usr/local/bin/docker-entrypoint.sh"]
-CMD ["/usr/local/bin/bun"]
-DOCKERFILE
-
-  cp --parents --dereference /usr/local/bin/bun $(ldd bun | grep -o '/\S*') distroless
-  grep -E '^(root|nobody):' /debian/etc/passwd > distroless/etc/passwd
-  grep -E '^(root|nogroup):' /debian/etc/group > distroless/etc/group
-  chmod 1777 distroless/tmp
-  tar -C distroless -c . | podman import --quiet --change ENV=PATH=/usr/local/bin - docker.io/oven/bun:1-distroless > /dev/null
-  for tag in 1 1-distroless; do podman tag docker.io/oven/bun:$tag localhost/oven/bun:$tag; done
-)
+enter_new_folder() { cd "$(mktemp -d -p /run)" && chmod 755 . && mkdir "$1" && cd "$1"; }
 
 # Makes the working directory an app that depends on the package. Its server asks itself, says who it is, and ends.
 make_app() {
-  cp /srv/*.tgz /srv/app/proc.ts .
+  cp /input/*.tgz "$checkout/tests/support/proc.ts" .
   echo '{ "scripts": { "migrate": "bun who.ts" } }' > package.json
   sample README.md sh 1 Install | HOME=/run sh -e > /dev/null 2>&1
   rm -r node_modules
@@ -83,17 +30,51 @@ TS
   echo 'import { data, home } from "./who.ts"; process.exit(home === "yes" && data === "yes" ? 0 : 1);' > health.ts
 }
 
-# Runs a container. Like Docker, it then adds no account for --user, and no tmpfs for --read-only.
-start() { podman run --rm --network none --passwd=false --read-only-tmpfs=false "$@" 2>&1 || echo "status $?"; }
+# Prints a command's errors, and then its output. Docker relays the two apart, so their own order can't be relied on.
+errors_first() {
+  local status=0
+  "$@" 2>&1 > /run/output || status=$?
+  cat /run/output
+  return $status
+}
+
+start() { errors_first docker run --rm "$@" || echo "status $?"; }
+
+# Stops a container, and prints its exit status.
+stop() { docker stop "$1" > /dev/null && docker inspect --format '{{.State.ExitCode}}' "$1"; }
+
+# It prints nothing unless it fails.
+compose() { docker compose "$@" > /run/compose.log 2>&1 || tail /run/compose.log; }
+
+# There is one at a time.
+service_container() { docker ps --all --quiet --filter label=com.docker.compose.service=app; }
+
+has_spoken() { docker logs "$1" 2>&1 | grep '^as ' > /dev/null; }
 
 # Waits until a container's server has said who it is, and prints its log.
 log_of() {
-  for _ in {1..100}; do podman logs "$1" 2>&1 | grep -q '^as ' && break; sleep 0.1; done
-  podman logs "$1" 2>&1 || true
+  wait_until has_spoken "$1"
+  docker logs "$1" 2>&1 || true
 }
 
 # Prints the Dockerfile in $1, with the input in the place of its ENTRYPOINT line.
 with_entrypoint() { sed -e '/^ENTRYPOINT/{r /dev/stdin' -e 'd}' <(echo "$1"); }
+
+# Runs the image "server" under an init, with the capabilities given, and stops it.
+stop_under_init() {
+  docker run --detach --name my-container --init -e STAY=1 --cap-drop ALL "${@/#/--cap-add=}" server > /dev/null
+  wait_until has_spoken my-container
+  echo "status $(stop my-container)"
+  docker logs my-container 2>&1
+  docker rm my-container > /dev/null
+}
+
+check_init() {
+  local names
+  names=$(sed -nE 's/.*cap_add: \[(.*)\]/\1/p' compose.yaml | tr -d ,)
+  report "servers.md: an init passes SIGTERM on" '^status 0' "$(stop_under_init $names)"
+  report "servers.md: without KILL it exits with an error" '^status 1.*Unexpected error when forwarding signal' "$(stop_under_init ${names/KILL})"
+}
 
 check_servers_dockerfile() {
   local dockerfile
@@ -104,10 +85,11 @@ check_servers_dockerfile() {
   sample docs/servers.md yaml 1 Docker > compose.yaml
   # Bun reads this from the image, since the compose file sets no variable.
   echo STAY=1 > .env
-  docker compose up > /dev/null 2>&1 || true
-  report "servers.md: the compose file serves" '^hello on 80.as .* caps=400 account=app ' "$(log_of project_app_1)"
-  podman rm --force project_app_1 > /dev/null
+  compose up --build --detach
+  report "servers.md: the compose file serves" '^hello on 80.as .* caps=400 account=app ' "$(log_of "$(service_container)")"
+  compose down
   rm .env
+  check_init
 
   sample README.md dockerfile 1 'In front of any command' | with_entrypoint "$(grep -v ^CMD <<< "$dockerfile")" | build readme
   report "README: the ENTRYPOINT serves" '^hello on 80.as 65534:65534 caps=400 ' "$(start readme)"
@@ -127,7 +109,7 @@ check_installs() {
   report "no shell: a variable with a dot is kept" '^debug$' "$(start -e log.level=debug no-shell bun -p 'process.env["log.level"]')"
 }
 
-# Calls its argument with each way to give PUID: the IDs that the app should get, and the options for podman.
+# Calls its argument with each way to give PUID: the IDs that the app should get, and the options for the engine.
 for_each_puid() {
   "$1" 1000:1000
   "$1" 1000:1000 -e PUID= -e 'PGID= '
@@ -137,11 +119,11 @@ for_each_puid() {
 
 check_volume() {
   local who="as $1 caps=0 account=[a-z]+ home=yes data=yes"
-  podman run --detach --name my-container --network none -e STAY=1 -v /run/volume:/srv/data "${@:2}" volume > /dev/null
+  docker run --detach --name my-container --health-interval 1s -e STAY=1 -v "$volume:/srv/data" "${@:2}" volume > /dev/null
   report "volume, $*: the server" "^hello on 3000.$who$" "$(log_of my-container)"
-  report "volume, $*: the health check" '^passed$' "$(podman healthcheck run my-container 2>&1 && echo passed)"
-  report "volume, $*: docker exec" "$who$" "$(sample docs/command.md sh 1 'A volume, PUID and a health check' | sh -e 2>&1)"
-  podman rm --force my-container > /dev/null
+  report "volume, $*: the health check" '^healthy$' "$(health my-container)"
+  report "volume, $*: docker exec" "$who$" "$(sample docs/command.md sh 1 'A volume, PUID and a health check' | errors_first sh -e)"
+  docker rm --force my-container > /dev/null
 }
 
 check_secret() {
@@ -154,12 +136,12 @@ check_account() {
 }
 
 check_recipes() {
-  local script
+  local script volume
   sample docs/command.md dockerfile 1 'A volume, PUID and a health check' | with_entrypoint "$apart" | build volume
-  mkdir /run/volume
+  volume=$(mktemp -d -p /run)
   for_each_puid check_volume
   # A start without root gives no file away.
-  chown -R 1000:1000 /run/volume
+  chown -R 1000:1000 "$volume"
   check_volume 1000:1000 --user 1000:1000
   report "volume, under --user and another PUID: it says so, and starts" '^bun-privileges: .*not as PUID 1234..hello on 3000.as 4000:4000 ' \
     "$(start --user 4000:4000 -e PUID=1234 volume)"
@@ -185,55 +167,57 @@ check_recipes() {
   report "account: a PUID that is no number stops the start" '^bun-privileges: PUID is "12x"[^:]*status 125$' "$(start -e PUID=12x account)"
 }
 
-# Runs docs/examples/container by the two lines in servers.md.
-run_example() (
-  cd "$checkout"
-  local data=$checkout/docs/examples/container/data name=container_app_1 image
-  mkdir "$data" && mount -t tmpfs -o mode=755 none "$data"
-  touch "$data"/{db,frozen,program} && ln "$data/db" "$data/backup" && chattr +i "$data/frozen"
-  chown 7:7 "$data/program" && chmod 2755 "$data/program"
-  sh -ec "$(sample docs/servers.md sh 1 'PUID, PGID and a volume')" 2>&1 | tail -n 8
+# The lines of testing.md, in a checkout that a user owns.
+check_test_recipes() {
+  local socket=/var/run/docker.sock server
+  enter_new_folder suite
+  make_app
+  sample docs/testing.md toml 1 > bunfig.toml
+  echo 'test("a", () => { console.log(`as ${process.getuid()}`); require("node:fs").mkdirSync("node_modules/.cache"); });' > own.test.ts
+  chown -R 1234:1234 .
+  run_line() { sample docs/testing.md sh "$@" | sed "s| oven/bun:1 | ${OPTIONS-}&|" | errors_first sh || true; }
+  report "testing.md: the tests run as the owner, who can't write to node_modules" 'EACCES.* 1 fail.*as 1234' \
+    "$(run_line 1 'In a checkout that a user owns')"
+  report "testing.md: with the remedy they can" ' 1 pass.* 0 fail.*as 1234' "$(run_line 2 'In a checkout that a user owns')"
 
-  local ask='for (let n = 0; n < 100; n++, await Bun.sleep(100)) try { console.log(await (await fetch("http://127.0.0.1")).text()); break } catch {}'
-  echo "answer: $(podman exec $name bun -e "$ask")"
-  echo "owners:" $(stat -c %u:%g "$data"/{.,db,backup,program,frozen})
-  echo "init: $(podman exec $name readlink /proc/1/exe 2> /dev/null || podman exec $name cat /proc/1/comm)"
-  podman stop $name > /dev/null
-  echo "status: $(podman inspect --format '{{.State.ExitCode}}' $name)"
-  podman logs $name 2>&1
-  image=$(podman inspect --format '{{.Image}}' $name)
-  podman rm $name > /dev/null
-  once() { start -v "$data:/srv/data" "${@:2}" "$image" touch "/srv/data/$1" > /dev/null; }
-  echo "home: $(start -e PUID=1234 -e PGID=99 "$image" sh -c 'touch "$HOME/file" && echo writable')"
-  once migrated -e PUID=1234 && echo "command: $(stat -c %u "$data/migrated")"
-  once own --user 1234 && echo "user: $(stat -c %u "$data/own")"
-  once blank -e "PUID= " && echo "blank: $(stat -c %u "$data/blank")"
-  once unset && echo "unset: $(stat -c %u "$data/unset")"
-  once wrong -e PUID=12x && [ ! -e "$data/wrong" ] && echo "wrong: refused"
-)
-
-check_example() {
-  local said
-  said=$(run_example 2>&1) || true
-  report "compose: the example is built, and answers" 'answer: hello from 1234:99' "$said"
-  report "compose: all but the immutable file is given" 'owners: (1234:99 ){4}0:0.*0 skipped, 1 failed.*immutable' "$said"
-  report "compose: HOME is writable" 'home: writable' "$said"
-  report "compose: another command runs as the user" 'command: 1234' "$said"
-  report "compose: it starts under --user" 'user: 1234' "$said"
-  report "compose: a blank or unset PUID leaves the account's uid" 'blank: 1000.unset: 1000' "$said"
-  report "compose: a PUID that is no number stops the start" 'wrong: refused' "$said"
-  report "compose: SIGTERM stops it cleanly under tini" 'init: [^ ]*init.status: 0' "$said"
+  # This /run is our own, and the socket only stands for an engine's.
+  bun -e "Bun.serve({ unix: '$socket', fetch: () => new Response('reached') })" &
+  server=$!
+  wait_until test -S $socket
+  chown 0:987 $socket && chmod 660 $socket
+  cat > own.test.ts <<TS
+test("a", async () => {
+  console.log("groups", (await Bun.\$\`id -G\`.text()).trim());
+  console.log(await (await fetch("http://localhost", { unix: "$socket" })).text());
+});
+TS
+  report "testing.md: --group-add reaches the socket, with none of root's groups" ' 1 pass.*groups 1234 987.reached' \
+    "$(run_line 1 'Groups from')"
+  chgrp 0 $socket
+  report "testing.md: a socket whose group is 0 is out of reach" ' 1 fail' "$(run_line 1 'Groups from')"
+  report "testing.md: but not with the remedy" ' 1 pass.*reached' \
+    "$(OPTIONS='-e BUN_PRIVILEGES_USER=1234:0' run_line 1 'Groups from')"
+  kill $server
+  rm -f $socket
 }
 
 recipes() {
-  local apart
+  local apart base round
   apart=$(sample docs/command.md dockerfile 1 'Apart from the app')
-  set_up_podman
-  make_base_images
-  mkdir /run/project && cd /run/project
-  make_app
-  check_servers_dockerfile
-  check_installs
-  check_recipes
-  check_example
+  local -A has=([debian]='useradd.*libc.so.6' [alpine]='^/lib/ld-musl[^ ]*$')
+  import_image distroless oven/bun:1-distroless
+  for base in debian alpine; do
+    round="$engine on $base, "
+    make_base_image $base
+    report "the base image" "${has[$base]}" \
+      "$(start oven/bun:1 sh -c 'command -v useradd; bun -p "require(\"fs\").readFileSync(\"/proc/self/maps\") + []" | grep -Eo "/.*(libc.so.6|ld-musl.*)" | sort -u')"
+    enter_new_folder project
+    make_app
+    check_servers_dockerfile
+    check_installs
+    check_recipes
+    check_test_recipes
+    check_example_in_checkout
+    check_example_in_project
+  done
 }

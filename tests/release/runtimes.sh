@@ -1,12 +1,21 @@
 #!/bin/bash
-# Runs the docs' container and systemd recipes under real podman and systemd. Not part of CI.
-# Usage, as root on Debian with mmdebstrap: tests/release/runtimes.sh [FOLDER]. A FOLDER is kept, to save time next run.
-# Both programs live in a root folder of their own, with no network but loopback.
+# Runs the docs' container and systemd recipes under real Docker, podman and systemd. Not part of CI.
+# Usage, as root on Debian with mmdebstrap and musl-tools: tests/release/runtimes.sh [FOLDER]. A FOLDER is kept, to save time next run.
+# The programs live in root folders and namespaces of their own, with no way out to any network, or to the machine's own engine.
 set -euo pipefail
 checkout=$(realpath "$(dirname "$0")/../..")
-source "$checkout/tests/release/recipes.sh"
+for part in base-images engines recipes example; do source "$checkout/tests/release/$part.sh"; done
 
-report() { if [[ $3 =~ $2 ]]; then echo "ok    $1"; else printf 'FAIL  %s\n%s\n' "$1" "$3"; failed=1; fi; }
+report() { if [[ $3 =~ $2 ]]; then echo "ok    ${round-}$1"; else printf 'FAIL  %s\n%s\n' "${round-}$1" "$3"; failed=1; fi; }
+
+# Runs a command until it succeeds, for about a minute at most.
+wait_until() {
+  local deadline=$((SECONDS + 60))
+  until "$@"; do
+    ((SECONDS < deadline)) || return 1
+    sleep 0.1
+  done
+}
 
 # Prints the Nth code block of a language on a page, counted from a heading if one is given.
 sample() {
@@ -14,16 +23,28 @@ sample() {
     awk -v fence='```'"$2" -v n="$3" '$0 == "```" { on = 0 } on { print } $0 == fence && ++seen == n { on = 1 }'
 }
 
-prepare() {
+# Makes the folder that both engines see as /input: the tarball, a copy of the checkout, and the base images' root folders.
+prepare_input() {
+  mkdir -p "$1/checkout"
+  (cd "$checkout" && npm pack --silent --pack-destination "$1" > /dev/null)
+  (cd "$checkout" && { git ls-files -co --exclude-standard; echo node_modules; } | tar -cT - | tar -xC "$1/checkout")
+  make_base_folders "$1"
+}
+
+prepare_docker() {
+  [ -d "$1/etc" ] || mmdebstrap --quiet --variant=apt --include=docker.io,docker-cli,docker-buildx,docker-compose,mount,iproute2,iptables,e2fsprogs trixie "$1"
+  install -m 755 "$bun" "$1/usr/local/bin/bun"
+}
+
+prepare_podman() {
   local app=$1/srv/app
   [ -d "$1/etc" ] || mmdebstrap --quiet --variant=apt --include=podman,podman-compose,crun,tini,uidmap,iproute2,e2fsprogs,systemd,systemd-container bookworm "$1"
-  [ -d "$1/debian" ] || mmdebstrap --quiet --variant=apt --include=passwd bookworm "$1/debian"
   chroot "$1" sh -c 'id app || useradd --system app; id guest || useradd --create-home guest' > /dev/null 2>&1
   tr -d - < /proc/sys/kernel/random/uuid > "$1/etc/machine-id"
-  rm -rf "$app" "$1/checkout" "$1/home/guest/own" "$1/box" "$1/guest-box" "$1/machine"
+  rm -rf "$app" "$1/home/guest/own" "$1/box" "$1/guest-box" "$1/machine"
   mkdir -p "$app/node_modules/bun-privileges" "$app/suite"
-  install -m 755 "$checkout/node_modules/.bin/bun" "$1/usr/local/bin/bun"
-  (cd "$checkout" && tar -xzf "$(npm pack --silent --pack-destination "$app" | sed "s|^|$app/|")" -C "$app/node_modules/bun-privileges" --strip-components=1)
+  install -m 755 "$bun" "$1/usr/local/bin/bun"
+  tar -xzf "$work"/input/*.tgz -C "$app/node_modules/bun-privileges" --strip-components=1
   cp "$checkout/tests/support/proc.ts" "$app"
   cp "$checkout"/tests/fixtures/ordinary/* "$app/suite"
   mkdir "$app/node_modules/.bin"
@@ -51,9 +72,6 @@ TS
   echo 'const library = require("bun-privileges"); console.log(library.isPrivileged(), process.env.JIT ?? `${library.Credentials.current()}`)' > "$app/read.ts"
   sample docs/servers.md ini 2 | sed s/server.ts/dynamic.ts/ > "$app/dynamic.service"
   { sample docs/servers.md ts 1 DynamicUser; echo 'await import("./witness.ts");'; } > "$app/dynamic.ts"
-  mv "$app"/*.tgz "$1/srv"
-  mkdir "$1/checkout"
-  (cd "$checkout" && { git ls-files -co --exclude-standard; echo node_modules; } | tar -cT - | tar -xC "$1/checkout")
   chmod -R a+rX "$app"
   for copy in box guest-box machine; do
     mkdir "$1/$copy"
@@ -131,38 +149,64 @@ services() {
   report "systemd: root under MemoryDenyWriteExecute=" 'needs the JIT' "$(said no-jit-root)"
 }
 
-if [ "${1-}" = --inside ]; then
-  cd "$2"
-  mount --bind . . && cd "$2"
+# Makes the folder $1 the root, with the folder $2 as /input.
+enter_root() {
+  mount --bind "$1" "$1"
+  cd "$1"
+  mkdir -p input srv/storage
+  mount --bind "$2" input
   mount -t proc proc proc
   mount -t sysfs sysfs sys
   mount -t cgroup2 cgroup2 sys/fs/cgroup
   mount --rbind /dev dev
   mount -t tmpfs tmpfs run
+  mount -t tmpfs tmpfs srv/storage
   pivot_root . mnt
   hash -r
   umount -l /mnt
   cd /
   ip link set lo up
-  checkout=/checkout failed=0
-  containers
-  recipes
-  services
+}
+
+if [ "${1-}" = --inside ]; then
+  engine=$2 failed=0
+  enter_root "$3" "$4"
+  checkout=/input/checkout
+  if [ "$engine" = Docker ]; then
+    set_up_docker
+    recipes
+  else
+    containers
+    set_up_podman
+    recipes
+    services
+  fi
   exit $failed
 fi
 
-work=$(mktemp -d /tmp/bun-privileges-runtimes-XXXXXX)
-root=$(realpath -m "${1:-$work/root}")
-trap 'rm -rf --one-file-system "$work"' EXIT
-prepare "$root"
+# Runs the checks for the engine $1, in the root folder $2. Docker and systemd need a cgroup of their own, which is removed again afterwards.
+run_inside() {
+  unshare -m bash -ec '
+    mount -t cgroup2 cgroup2 "$0"
+    own=$(mktemp -d "$0/bun-privileges-XXXXXX")
+    chmod 755 "$own"
+    trap "find $own -depth -type d -exec rmdir {} +" EXIT
+    (echo $BASHPID > "$own/cgroup.procs"
+     exec env -i PATH=/usr/sbin:/usr/bin:/sbin:/bin:/usr/local/bin HOME=/root unshare -mnpfCiu --kill-child bash "$@")
+  ' "$work/cgroup" "$checkout/tests/release/runtimes.sh" --inside "$1" "$2" "$work/input" < /dev/null
+}
 
-# systemd needs a cgroup of its own, which is removed again afterwards.
-mkdir "$work/cgroup"
-unshare -m bash -ec '
-  mount -t cgroup2 cgroup2 "$1"
-  own=$(mktemp -d "$1/bun-privileges-XXXXXX")
-  chmod 755 "$own"
-  trap "find $own -depth -type d -exec rmdir {} +" EXIT
-  (echo $BASHPID > "$own/cgroup.procs"
-   exec env -i PATH=/usr/sbin:/usr/bin:/sbin:/bin:/usr/local/bin HOME=/root unshare -mnpfCiu --kill-child bash "$2" --inside "$3")
-' bash "$work/cgroup" "$checkout/tests/release/runtimes.sh" "$root"
+work=$(mktemp -d /tmp/bun-privileges-runtimes-XXXXXX)
+cache=$(realpath -m "${1:-$work/cache}")
+bun=$checkout/node_modules/.bin/bun
+trap 'rm -rf --one-file-system "$work"' EXIT
+mkdir -p "$cache" "$work/cgroup"
+prepare_input "$work/input"
+prepare_docker "$cache/docker"
+prepare_podman "$cache/podman"
+
+status=0
+for engine in Docker podman; do
+  run_inside $engine "$cache/${engine,}" || { echo "FAIL  A check under $engine failed, or the run there ended early."; status=1; }
+done
+exit $status
