@@ -2,7 +2,7 @@
 
 import type { Identity } from "../index.js";
 import * as library from "../index.js";
-import { succeeds } from "../model/errors.js";
+import { system } from "../system/index.js";
 import { give } from "./chown.js";
 import { hintForUser } from "./hints.js";
 import type { Options } from "./options.js";
@@ -15,8 +15,8 @@ export function mustSwitch(): boolean {
   if (process.getuid?.() === 0 || process.geteuid?.() === 0) return true;
   if (!library.isPrivileged()) return false;
   if (library.currentCapabilities().permitted.includes("CAP_SETUID")) return true;
-  // An unmapped uid reads as nobody's. Asking for that uid changes nothing, and fails only if it isn't ours.
-  return !succeeds(() => library.setUserIds({ real: library.Credentials.current().uid.real }));
+  // An unmapped uid reads as nobody's, and may be the host's root.
+  return system().rules.mayBeRoot(system().readState());
 }
 
 function identityOf({ user, puid, pgid, addGroups }: Options): Identity {

@@ -6,7 +6,7 @@ import { findUnsettable, holdsId, type State, UNKNOWN_ID } from "../model/state.
 import { system } from "../system/index.js";
 import type { Session, SessionOptions, Step } from "../system/system.js";
 import { attempt } from "./failure.js";
-import { checkMainThread, checkNotBorrowing, conditions } from "./guards.js";
+import { checkCaller, checkNotBorrowing, conditions } from "./guards.js";
 import { refuseObstacles, refuseUnknownIds } from "./refusals.js";
 
 export type Request = SessionOptions & {
@@ -26,7 +26,7 @@ export type Outcome = { readonly start: State; readonly end: State; readonly dum
 /** Changes every thread, or with `callerOnly` the calling one. */
 export function transition(request: Request): Outcome {
   const { action, callerOnly, scope, chroot } = request;
-  checkMainThread(action);
+  checkCaller(action);
   if (!callerOnly) checkNotBorrowing(action);
   const allowForeignThreads = request.allowForeignThreads ?? conditions().allowForeignThreads;
   return attempt(action, () => {

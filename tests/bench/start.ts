@@ -1,7 +1,6 @@
 // Whole processes, by hyperfine, in turns.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { read } from "../support/samples.ts";
 import { checkout, folder, removeStage, stage } from "../support/stage.ts";
 import { median, row } from "./report.ts";
 
@@ -28,7 +27,6 @@ const cwd = folder({
   "import.ts": 'import "bun-privileges";',
   "unchecked.ts": 'import "./module.ts";',
   "module.ts": UNCHECKED,
-  "pasted.ts": read("tests/fixtures/drop.ts").replace('"app"', '"nobody"'),
 });
 const bun = stage("bun");
 Bun.spawnSync([bun, "build", "drop.ts", "--target=bun", "--outfile=bundle.js"], { cwd });
@@ -41,7 +39,6 @@ const commands = {
   "the command": `${stage("bun-privileges")} nobody ${bun} empty.ts`,
   "the command, with a capability and --no-new-privs": `${stage("bun-privileges")} ${OPTIONS} nobody ${bun} empty.ts`,
   "the same, from source": `${checkout}/src/command/bun-privileges ${OPTIONS} nobody ${bun} empty.ts`,
-  "the same, by a pasted drop.ts": `${bun} --no-env-file --config=/dev/null pasted.ts ${bun} empty.ts`,
   "the same, by setpriv": `setpriv --reuid=nobody --regid=nogroup --init-groups ${KEPT} ${bun} empty.ts`,
   "import and drop, packed": `${bun} drop.ts`,
   "import and drop, from source": `${bun} source.ts`,

@@ -1,15 +1,15 @@
-// Bun 1.3.14, which is too old: what needs the signal handler is refused, and nothing crashes. Needs PLATFORMS.
+// Bun 1.3.14, which is too old: every change of identity is refused, and an ordinary user can still start. Needs PLATFORMS.
 import { expect } from "bun:test";
 import { statSync } from "node:fs";
 import { launch, line, stateAfter } from "../support/command.ts";
 import { bare, rootTest, run } from "../support/harness.ts";
 import { bunTest, project } from "../support/project.ts";
 import { entrypointIn, read } from "../support/samples.ts";
-import { folder, stage } from "../support/stage.ts";
+import { stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
 const OLD = `${process.env.PLATFORMS}/old`;
-const NAMED = "needs Bun 1.4 or later. Bun 1.3.14 ";
+const NAMED = "needs Bun 1.4 or later, and this is Bun 1.3.14";
 // A crash would otherwise be reported to Bun's makers.
 const env = { DO_NOT_TRACK: "1", PATH: `${OLD}:${stage()}:/usr/bin` };
 const onOld = (start, body, argument, flags = []) =>
@@ -25,6 +25,12 @@ for (const [call, start = starts.root, flags = []] of [
   ["withoutPrivileges(() => {})"],
   ['withFilesystemUser("5:5", () => {})'],
   ["setFsUid(5)"],
+  ["setGroups([5])"],
+  ["setUserIds({ effective: 5 })"],
+  ["dropUidTemp(5)"],
+  ["dropGidPerm(5)"],
+  ["dropUidPerm(5)"],
+  ['dropPrivileges("5:5")'],
   ['dropPrivileges("5:5", { noNewPrivs: true })'],
   ['dropPrivileges("5:5", { keepCapabilities: ["CAP_CHOWN"] })'],
   ['dropPrivileges("5:5")', starts.noFixup],
@@ -41,19 +47,14 @@ for (const [call, start = starts.root, flags = []] of [
   });
 }
 
-rootTest("reading and a plain drop work, with a chroot too", async () => {
-  const body = (library, witness, chroot) => {
-    const status = witness.fs.openSync("/proc/self/status");
-    const before = [
-      library.isPrivileged(),
-      library.Credentials.current().uid.real,
-      library.inspectThreads().length > 1,
-    ];
-    library.dropPrivileges("5:5", chroot ? { chroot } : {});
-    return [before, chroot ? [witness.parse(witness.fs.readFileSync(status, "utf8"))] : witness.states()];
-  };
-  for (const chroot of ["", folder()])
-    expect(await onOld(starts.root, body, chroot)).toMatchObject([[true, 0, true], [bare(5)]]);
+rootTest("isPrivileged() answers, and the identity can be read", async () => {
+  const body = (library) => [
+    library.isPrivileged(),
+    library.Credentials.current().uid.real,
+    library.inspectThreads().length > 1,
+  ];
+  expect(await onOld(starts.root, body)).toEqual([true, 0, true]);
+  expect(await onOld(starts.user(7), body)).toEqual([false, 7, true]);
 });
 
 rootTest("the preload stops the run, and gives no file away", async () => {
@@ -65,7 +66,7 @@ rootTest("the preload stops the run, and gives no file away", async () => {
   }
 });
 
-rootTest("the README's ENTRYPOINT ends with 125, and a start that needs no handler works", async () => {
+rootTest("the README's ENTRYPOINT ends with 125, and a start without root works", async () => {
   const [[, ...words]] = entrypointIn(read("README.md"));
   const accounts = { passwd: "nobody:x:9:9::/:\n" };
   expect(await launch([...words, "id"], { env, accounts })).toMatchObject({
@@ -74,7 +75,15 @@ rootTest("the README's ENTRYPOINT ends with 125, and a start that needs no handl
     // This Bun adds a line of its own about --tsconfig-override.
     stderr: expect.stringMatching(`^bun-privileges: .*${NAMED}`),
   });
-  expect(await stateAfter(["5:5"], { env })).toMatchObject({ ...bare(5), stderr: "" });
+  expect(await launch(["5:5", "id"], { env })).toMatchObject({ status: 125, stdout: "" });
+  expect(await stateAfter(["7"], { env, start: starts.user(7) })).toMatchObject({
+    ...bare(7, 7, []),
+    stderr: "",
+  });
+  expect(await stateAfter(["7"], { env, start: starts.holding(7, "chown") })).toMatchObject({
+    prm: "1",
+    stderr: "",
+  });
   expect(await stateAfter(["--no-new-privs", "7"], { env, start: starts.user(7) })).toMatchObject({
     nnp: false,
     stderr: line("couldn't be applied"),

@@ -7,7 +7,7 @@ import { type CredentialError, invalid } from "../../model/errors.js";
 import type { State } from "../../model/state.js";
 import { system } from "../../system/index.js";
 import { attempt, conflict } from "../../transition/failure.js";
-import { checkMainThread, conditions } from "../../transition/guards.js";
+import { checkCaller, conditions } from "../../transition/guards.js";
 import { transition } from "../../transition/transition.js";
 import { checkBody, isThenable, runThenEnd } from "./callback.js";
 import { findShared, keyOf, restoreStart } from "./stack.js";
@@ -52,7 +52,7 @@ export function withFilesystemUser<T>(
   const identity = resolve(user, options);
   if (checkBody(body) === "AsyncFunction") throw asynchronous(body);
   const action = `use files as ${identity.label}`;
-  checkMainThread(action);
+  checkCaller(action);
   const state = conditions();
   const key = keyOf(identity);
   const target = (start: State): State => asFilesystemUser(start, identity);

@@ -7,7 +7,7 @@ import { slot } from "../../model/slot.js";
 import type { State } from "../../model/state.js";
 import { system } from "../../system/index.js";
 import { conflict } from "../../transition/failure.js";
-import { checkMainThread, checkNotBorrowing } from "../../transition/guards.js";
+import { checkCaller, checkNotBorrowing } from "../../transition/guards.js";
 import { type Outcome, transition } from "../../transition/transition.js";
 
 /** One change of identity, shared by every scope that holds it. A test wrapper's has a symbol as its key. */
@@ -72,7 +72,7 @@ export function enterScope(
   target: (start: State, isNested: boolean) => State,
   dumpable?: number,
 ): Hold {
-  checkMainThread(action);
+  checkCaller(action);
   const { switches } = scopes();
   const shared = findShared(action, key);
   // A scope that shares is verified too.

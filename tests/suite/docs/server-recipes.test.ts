@@ -33,19 +33,17 @@ const example = (name) => read(`docs/examples/container/${name}`);
 const capabilitiesIn = (yaml) => Bun.YAML.parse(yaml).services.app.cap_add.map((name) => name.toLowerCase());
 const WRITE_HOME = 'require("node:fs").writeFileSync(process.env.HOME + "/file", "");';
 
-/** The pasted launcher, made to give the example's folders away first. */
-const OWN_ENTRY = read("tests/fixtures/drop.ts")
-  .replace("{ current", "{ chownTree, current")
-  .replace(
-    '  dropPrivileges("app"',
-    '  for (const path of ["/srv/data", "/home/bun"]) chownTree(path, "1000:1000");\n$&',
-  )
-  .replace('"app"', '"1000:1000"');
+/** A server that gives the example's folders away, and drops, by itself. */
+const OWN_ENTRY = `import { chownTree, dropPrivileges } from "bun-privileges";
+  import { states } from "../support/proc.ts";
+  for (const path of ["/srv/data", "/home/bun"]) chownTree(path, "1000:1000");
+  dropPrivileges("1000:1000", { keepCapabilities: ["CAP_NET_BIND_SERVICE"], inheritCapabilities: true, noNewPrivs: true });
+  console.log(JSON.stringify(states())); ${WRITE_HOME}`;
 
 /** Runs `entry`, with a server that reports who it is. */
 async function enter(start, env, entry = containerEntry(), build = "true") {
   const server = `${REPORT} if (process.getuid() > 7) ${WRITE_HOME}`;
-  const cwd = folder({ "srv/data/db": "", "home/bun/.keep": "", "drop.ts": OWN_ENTRY, "server.ts": server });
+  const cwd = folder({ "srv/data/db": "", "home/bun/.keep": "", "entry.ts": OWN_ENTRY, "server.ts": server });
   const mounts = starts.inside("-m", `${build} > /dev/null; mount --bind srv /srv; mount --bind home /home`);
   const accounts = starts.accounts({ passwd: "bun:x:1000:1000::/home/bun:\n" });
   const { stdout, stderr, status } = await exec(
@@ -81,7 +79,7 @@ for (const [flags, entry] of [
   ["--compile", ["./built.js"]],
 ]) {
   rootTest(`an entry that calls chownTree works after bun build ${flags}`, async () => {
-    const build = `bun build drop.ts ${flags} --outfile=built.js > /dev/null; rm drop.ts`;
+    const build = `bun build entry.ts ${flags} --outfile=built.js > /dev/null; rm entry.ts`;
     expect(await enter(starts.root, {}, entry, build)).toMatchObject({
       stderr: "",
       states: [{ ...bare(1000), ...HEIR }],

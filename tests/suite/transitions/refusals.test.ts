@@ -284,20 +284,6 @@ rootTest("without /proc, reading works and a transition is refused", async () =>
   ]);
 });
 
-rootTest("an address that isn't a positive integer is never called, and libc doesn't take over", async () => {
-  for (const address of ["0", "-8", "1.86e-311", "NaN", "undefined"]) {
-    const source = `const ffi = require("bun:ffi"), { dlopen } = ffi;
-      ffi.dlopen = (...args) => {
-        const { symbols } = dlopen(...args), unlock = symbols.pthread_mutex_unlock;
-        return { symbols: { ...symbols, pthread_mutex_unlock: Object.assign(() => unlock(), { ptr: ${address} }) } };
-      };
-      try { (await import("bun-privileges")).withUser("5:5", () => console.log("ran")); }
-      catch ({ code, message }) { console.log(code, process.geteuid(), message.includes(Bun.version)); }`;
-    const { output } = await exec(["bun", "-e", source], { env: { DO_NOT_TRACK: "1" } });
-    expect(output).toBe("ERR_UNSUPPORTED 0 true\n");
-  }
-});
-
 rootTest("without the JIT, the error names it", async () => {
   const source = 'require("bun-privileges").dropPrivileges("5:5")';
   const result = await exec(["bun", "-e", source], { env: { BUN_JSC_useJIT: "0" } });

@@ -8,6 +8,7 @@
 // libc kills the process if the kernel allows a call on one thread and refuses it on another. So before libc is used,
 // the threads are always known to agree: from `prepare` at first, and by a new look after anything else has touched them.
 
+import { succeeds } from "../../../model/errors.js";
 import { difference, hasUnknownId, holdsId, type State } from "../../../model/state.js";
 import { checked } from "../../libc/library.js";
 import type { SessionOptions } from "../../system.js";
@@ -23,7 +24,7 @@ import { checkThreads } from "./check.js";
 import { type Foreign, findForeign } from "./foreign.js";
 import { HiddenState } from "./hidden.js";
 import { OtherThreads } from "./other-threads.js";
-import { hasHandler, loadHandler } from "./signal/handler.js";
+import { loadHandler } from "./signal/handler.js";
 
 export class WholeProcess implements Threads {
   readonly #tasks: Tasks;
@@ -59,7 +60,7 @@ export class WholeProcess implements Threads {
     if (hasUnknownId(start)) this.#others.requireSuccess();
     // libc lets threads run between two calls, which in a nested scope is as root. And it doesn't say on which threads
     // a call succeeded, which is all that can be known of an unknown ID.
-    this.#avoidsLibc = (isScope || hasUnknownId(start)) && hasHandler();
+    this.#avoidsLibc = (isScope || hasUnknownId(start)) && succeeds(loadHandler);
     // A scope can be undone, and is read back in full. So without libc, it is enough that the capabilities agree.
     if (isScope && this.#avoidsLibc && shareCapabilities(this.#tasks.list())) return;
     this.#expect(start);

@@ -42,13 +42,9 @@ function openSource(): number {
 
 type Addresses = [syscall: Pointer, errno: Pointer, trylock: Pointer, unlock: Pointer];
 
-/** The functions of libc that the handler calls. Bun 1.3 gives a fraction for each, and a call to that would crash. */
+/** The functions of libc that the handler calls. */
 function findAddresses(): Addresses {
-  const address = (name: keyof ReturnType<typeof libc>): Pointer => {
-    const found: Pointer = Reflect.get(libc()[name], "ptr");
-    if (Number.isSafeInteger(found) && found > 0) return found;
-    throw unsupported(`this needs Bun 1.4 or later. Bun ${Bun.version} gave no address for libc's ${name}.`);
-  };
+  const address = (name: keyof ReturnType<typeof libc>): Pointer => Reflect.get(libc()[name], "ptr");
   return [
     address("syscall"),
     address("__errno_location"),
@@ -91,10 +87,4 @@ export function loadHandler(): Handler {
       "Run Bun without --no-ffi-cc and --no-addons, and allow memfd_create.";
     throw unsupported(message, cause);
   }
-}
-
-/** Whether the handler can be had. On Bun 1.3 it throws instead, because falling back on libc can hang there. */
-export function hasHandler(): boolean {
-  if (!handler) findAddresses();
-  return succeeds(loadHandler);
 }
