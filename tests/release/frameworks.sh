@@ -1,5 +1,5 @@
 #!/bin/bash
-# Builds eight frameworks for production, and starts each behind the package's command. Not part of CI.
+# Builds eight frameworks for production, and starts each behind the package's command.
 # Usage, as root: tests/release/frameworks.sh [FOLDER]. A FOLDER keeps the builds, to save time next run.
 # Only the installs have a network. Builds and servers get loopback alone, and account files of their own.
 set -euo pipefail

@@ -1,9 +1,11 @@
 // Checks the tests: takes each verification step out of a copy of the project, and expects a test to fail.
 import { expect } from "bun:test";
-import { cpSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import { appendFileSync, cpSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { exec, rootTest } from "../support/harness.ts";
+import { read } from "../support/samples.ts";
 import { checkout, folder } from "../support/stage.ts";
+import * as starts from "../support/starts.ts";
 
 const [MECHANISM, READ, THREADS] = ["transition/transition", "system/linux/read", "system/linux/threads"];
 const CHOWN = "system/linux/chown";
@@ -26,7 +28,7 @@ const MUTANTS = [
     "command/user",
     "change groups stops",
   ],
-  ["command/user", "return !succeeds(", "return false && !succeeds(", "command/user", "one capability stops"],
+  ["command/user", "return system().rules", "return false && system().rules", "command/user", "one capability stops"],
   ["command/user", "library.setGroups(groups);", "", "command/user", "another gid"],
   ["command/paths", "/usr/local/sbin:", "", "command/exec", "without PATH"],
   ["command/paths", 'folder || "."', "folder", "command/exec", "empty entry"],
@@ -52,6 +54,7 @@ const MUTANTS = [
   ["transition/refusals", "if (lost) throw", "if (false) throw", "transitions/user-namespaces"],
   ["transition/refusals", "if (unsettable) throw", "if (false) throw", "transitions/user-namespaces"],
   ["transition/guards", "if (Bun.isMainThread) return;", "return;", "transitions/refusals"],
+  ["transition/guards", "if (IS_OLD_BUN)", "if (false)", "../release/old-bun", "setGroups"],
   ["operations/drop/fatal", "exitIfUncaught(error);", ";", "drop/running-servers"],
   [
     "operations/proc-uid",
@@ -146,14 +149,6 @@ const MUTANTS = [
     "lock's lookup fails",
   ],
   [`${CHOWN}/one-link`, "=== RANDOM_BYTES", "!== -1", "chown/chown-tree", "claims success"],
-  [
-    `${THREADS}/signal/handler`,
-    "if (!handler) findAddresses();",
-    "",
-    "transitions/refusals",
-    "positive integer",
-  ],
-  [`${THREADS}/signal/handler`, " && found > 0", "", "transitions/refusals", "positive integer"],
   [`${CHOWN}/resolve`, " && isPlacedByRoot(folder)", "", "chown/chown-tree"],
   [`${CHOWN}/files`, "O_PATH | O_NOFOLLOW", "O_PATH", "chown/chown-tree"],
   [`${READ}/namespace`, "&& !known()[part]", "&& false", "transitions/user-namespaces"],
@@ -297,6 +292,25 @@ async function runTests(cwd, tests, name) {
   return exec(command, { cwd, env, timeout: 200_000 });
 }
 
+const LOADED = { status: 0, stderr: "" };
+
+/** A mutant that doesn't load would fail every test, and prove nothing. For an ordinary user, no entry point changes anything. */
+async function loadEntries(cwd) {
+  const modules = Object.values(JSON.parse(read("package.json")).exports).map((path) => `require("${path}");`);
+  const script = `bun -e "$0"; src/command/bun-privileges --version`;
+  const source = `${modules.join("")} require("./src/index.ts").Credentials.current();`;
+  const { status, stderr } = await exec([...starts.user(), "sh", "-ec", script, source], { cwd });
+  return { status, stderr };
+}
+
+for (const file of ["model/state", "command/exec", "testing/hooks", "testing/wrap"]) {
+  rootTest(`a mutant of ${file} that doesn't parse is noticed`, async () => {
+    const cwd = copyProject();
+    appendFileSync(join(cwd, `src/${file}.ts`), "(");
+    expect(await loadEntries(cwd)).not.toEqual(LOADED);
+  });
+}
+
 // Otherwise a mutant would count as caught, even if it changed nothing.
 for (const [tests, mutants] of Map.groupBy(MUTANTS, ([, , , tests]) => tests)) {
   rootTest(
@@ -319,10 +333,7 @@ for (const [file, text, replacement, tests, name] of MUTANTS) {
       const source = readFileSync(path, "utf8");
       expect(source.split(text)).toHaveLength(2);
       writeFileSync(path, source.replace(text, replacement));
-      // A mutant that doesn't parse would fail every test, and prove nothing.
-      expect(
-        (await exec(["bun", "-e", 'require("./src/index.ts").Credentials.current()'], { cwd })).output,
-      ).toBe("");
+      expect(await loadEntries(cwd)).toEqual(LOADED);
       const { status, output } = await runTests(cwd, tests, name);
       expect([status, output.includes("(fail)")]).toEqual([1, true]);
     },

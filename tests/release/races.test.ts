@@ -1,6 +1,7 @@
 // A hostile process moves a hard link to a file outside, while chownTree walks, on each kind of filesystem.
 // strace slows the walker, to widen each race. A copy of the library without its proofs shows that the race can be lost.
-// SECONDS_EACH runs them longer. Needs strace, gcc, xfsprogs, btrfs-progs and PLATFORMS.
+// The library is raced for at least as long as that took, and SECONDS_EACH raises the least time.
+// Needs strace, gcc, xfsprogs, btrfs-progs and PLATFORMS.
 import { expect } from "bun:test";
 import { cpSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -55,9 +56,11 @@ async function walk(_, { fs }, [entry, seconds]) {
   while (!fs.existsSync("/srv/racing")) await Bun.sleep(10);
   const isLost = () => fs.statSync("/srv/data/secret").uid !== 0;
   let walks = 0;
-  for (const end = Date.now() + seconds * 1000; Date.now() < end && !isLost(); walks++)
+  const began = Date.now();
+  for (const end = began + seconds * 1000; Date.now() < end && !isLost(); walks++)
     chownTree("/srv/data/tree", `${5 + (walks % 2)}:6`);
-  return { walks, isLost: isLost(), isRacing: fs.existsSync(`/proc/${fs.readFileSync("/srv/racing")}/fd/1`) };
+  const isRacing = fs.existsSync(`/proc/${fs.readFileSync("/srv/racing")}/fd/1`);
+  return { walks, seconds: (Date.now() - began) / 1000, isLost: isLost(), isRacing };
 }
 
 function race(filesystem, [setUp, move], entry, seconds) {
@@ -90,17 +93,19 @@ const NO_PROOFS = [
   ["several-links", "fileId(folder.stat)", "folder.path"],
 ];
 
-const test = (name, body) => rootTest(name, body, (SECONDS + CONTROL_SECONDS + 60) * 1000);
+const test = (name, body) => rootTest(name, body, (SECONDS + 2 * CONTROL_SECONDS + 60) * 1000);
 
 for (const [where, filesystem] of Object.entries(FILESYSTEMS)) {
   for (const [name, moves] of Object.entries(RACES)) {
     test(`${name} on ${where} gives nothing away, as it does without the proofs`, async () => {
-      const result = await race(filesystem, moves, "bun-privileges", SECONDS);
+      const control = await race(filesystem, moves, without(...NO_PROOFS), CONTROL_SECONDS);
+      expect(control).toMatchObject({ isLost: true });
+      const result = await race(filesystem, moves, "bun-privileges", Math.max(SECONDS, control.seconds));
+      console.log(
+        `The control lost after ${control.seconds} s. The library made ${result.walks} walks in ${result.seconds} s.`,
+      );
       expect(result).toMatchObject({ isLost: false, isRacing: true });
-      console.log(`${result.walks} walks`);
-      expect(await race(filesystem, moves, without(...NO_PROOFS), CONTROL_SECONDS)).toMatchObject({
-        isLost: true,
-      });
+      expect(result.seconds).toBeGreaterThanOrEqual(control.seconds);
     });
   }
 

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Runs the docs' container and systemd recipes under real Docker, podman and systemd. Not part of CI.
+# Runs the docs' container and systemd recipes under real Docker, podman and systemd.
 # Usage, as root on Debian with mmdebstrap and musl-tools: tests/release/runtimes.sh [FOLDER]. A FOLDER is kept, to save time next run.
 # The programs live in root folders and namespaces of their own, with no way out to any network, or to the machine's own engine.
 set -euo pipefail

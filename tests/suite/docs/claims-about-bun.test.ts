@@ -1,4 +1,4 @@
-// What the docs say of Bun's own behaviour. CI runs this on the oldest and the newest Bun.
+// What the docs say of Bun's own behaviour. The release check runs this on the oldest and the newest Bun.
 import { expect } from "bun:test";
 import { appendFileSync, readdirSync, readlinkSync, statSync } from "node:fs";
 import { join } from "node:path";
