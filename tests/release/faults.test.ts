@@ -78,6 +78,11 @@ function isHonest(name, hit, before, { error, state }, clean) {
   return !error.rolledBack || isIn(before);
 }
 
+// libc aborts if one of these fails on the main thread alone.
+const ABORTS = /^set(groups|resuid|resgid)\(.* = -1 /;
+// A fault can also land on a read of Bun's own, which may give up. Few of the calls are Bun's.
+const OTHER_DEATHS = 2;
+
 const nothing = () => {};
 const options = `{ keepCapabilities: ["CAP_CHOWN"], inheritCapabilities: true, clearBoundingSet: true, noNewPrivs: true, dumpable: true }`;
 const few = starts.only("chown", "setuid", "setgid", "setpcap", "sys_chroot");
@@ -131,7 +136,7 @@ for (const [name, start, prepare, step] of [
         return at < clean.early.length ? [] : injections;
       });
       const tally = { returned: 0, threw: 0, died: 0, missed: 0 };
-      const wrong = [];
+      const [wrong, deaths] = [[], []];
       const work = async () => {
         for (let fault = faults.pop(); fault; fault = faults.pop()) {
           const { before, after, hit } = await trace(start, main, ["-e", fault]);
@@ -144,12 +149,14 @@ for (const [name, start, prepare, step] of [
                 ? "returned"
                 : "threw";
           tally[outcome]++;
+          if (outcome === "died") deaths.push(hit);
           if (hit && after && !isHonest(name, hit, before, after, clean.after)) wrong.push({ hit, after });
         }
       };
       await Promise.all([work(), work(), work()]);
       console.log(name, JSON.stringify(tally));
       expect(wrong).toEqual([]);
+      expect(deaths.filter((hit) => !ABORTS.test(hit)).slice(OTHER_DEATHS)).toEqual([]);
       expect(tally.threw).toBeGreaterThan(tally.missed);
     },
     900_000,

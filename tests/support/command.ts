@@ -26,10 +26,13 @@ export const line = (pattern) => expect.stringMatching(new RegExp(`^bun-privileg
 
 /** Runs the suite's files for the command, behind a prefix. */
 export const commandTests = (start, flags = []) =>
-  exec([...start, process.execPath, "test", "--parallel=2", "--no-isolate", "tests/suite/command/", ...flags], {
-    cwd: checkout,
-    timeout: 280_000,
-  });
+  exec(
+    [...start, process.execPath, "test", "--parallel=2", "--no-isolate", "tests/suite/command/", ...flags],
+    {
+      cwd: checkout,
+      timeout: 280_000,
+    },
+  );
 
 /** A new folder of executable files. */
 export function programs(files) {
