@@ -31,7 +31,13 @@ function drop(identity: Identity, { capabilities, noNewPrivs }: Options): void {
   const kept = capabilities.filter((name) => library.currentCapabilities().permitted.includes(name));
   const keeping = { keepCapabilities: kept, inheritCapabilities: kept.length > 0 };
   // The exec ends an emulator's threads.
-  library.dropPrivileges(identity, { ...keeping, noNewPrivs, env: false, allowForeignThreads: true });
+  library.dropPrivileges(identity, {
+    ...keeping,
+    noNewPrivs,
+    env: false,
+    allowForeignThreads: true,
+    exitOnFailure: false,
+  });
   const lacking = capabilities.filter((name) => !kept.includes(name));
   if (lacking.length > 0) say(`Root lacks ${lacking.join(" and ")}, so the command will too.`);
 }

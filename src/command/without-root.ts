@@ -32,7 +32,9 @@ function setNoNewPrivs(): string {
   // The only call that sets the flag for this user would take its capabilities away.
   if (library.isPrivileged())
     return `--no-new-privs wasn't applied, because the process holds a capability. ${cure}`;
-  const isSet = succeeds(() => library.dropCapabilities({ noNewPrivs: true, allowForeignThreads: true }));
+  const isSet = succeeds(() =>
+    library.dropCapabilities({ noNewPrivs: true, allowForeignThreads: true, exitOnFailure: false }),
+  );
   return isSet ? "" : `--no-new-privs couldn't be applied. ${cure}`;
 }
 

@@ -1,7 +1,10 @@
-// Sets environment variables in both places: children read `process.env`, and new Workers read libc's copy.
+// Sets environment variables in both places: in `process.env`, and in libc's copy, which new Workers read.
 import { system } from "../system/index.js";
 
 export type Variables = Readonly<Record<string, string | undefined>>;
+
+/** From libc's copy, where an empty value stands for none. */
+export const libcValue = (name: string): string => system().environment().get(name) ?? "";
 
 /** An undefined value unsets the variable. */
 export function setEnvironment(variables: Variables): void {
@@ -9,7 +12,7 @@ export function setEnvironment(variables: Variables): void {
     if (value === undefined) delete process.env[name];
     else process.env[name] = value;
     // Empty rather than unset, or a Worker would fall back on the value from start-up.
-    if (value !== undefined || system().environment().get(name))
+    if (value !== undefined || libcValue(name))
       system()
         .environment()
         .set(name, value ?? "");

@@ -17,6 +17,7 @@ import {
 import { system } from "../system/index.js";
 import { cannotRestoreUnknown } from "../transition/refusals.js";
 import { credentialsAfter, type Outcome, transition } from "../transition/transition.js";
+import { fatally } from "./drop/fatal.js";
 import { change } from "./setters.js";
 
 // The last `dropUidTemp`, for `restoreUid`.
@@ -29,8 +30,7 @@ function withTemporaryId(start: State, kind: IdKind, id: number): State {
   return system().rules.withIds(start, kind, { effective: id, saved: id === effective ? saved : effective });
 }
 
-/** Sets every uid, on every thread. Unless that is 0, no capability is left. Groups and gids stay: drop them first. */
-export function dropUidPerm(user: User | Identity): Credentials {
+function setEveryUid(user: User | Identity): Credentials {
   const uid = resolveUid(user);
   const action = `drop to uid ${uid} for good`;
   const outcome = transition(
@@ -45,6 +45,14 @@ export function dropUidPerm(user: User | Identity): Credentials {
         },
   );
   return credentialsAfter(outcome);
+}
+
+/**
+ * Sets every uid, on every thread. Unless that is 0, no capability is left. Groups and gids stay: drop them first.
+ * On failure it throws, and the process exits as it does after a failed `dropPrivileges`.
+ */
+export function dropUidPerm(user: User | Identity): Credentials {
+  return fatally(() => setEveryUid(user));
 }
 
 /**

@@ -4,16 +4,13 @@
 import { lookupUser } from "../accounts/lookup.js";
 import type { Resolved } from "../model/accounts.js";
 import { CredentialError, quote } from "../model/errors.js";
-import { setEnvironment, type Variables } from "../operations/environment.js";
+import { libcValue, setEnvironment, type Variables } from "../operations/environment.js";
 import { system } from "../system/index.js";
 import { files, W_OK, X_OK } from "./files.js";
 import { findDistrusted, trustByConfig, trustByScript, trustByVariable } from "./git.js";
 import { recall, remember, sayOnce, temporaryFolder } from "./notes.js";
 import { findNpmDefaults, npmVariables } from "./npm.js";
 import { isClosedStandIn, makeStandIns, NODE_VARIABLES, STAND_IN, withStandIns } from "./stand-ins.js";
-
-/** From libc's copy, where an empty value stands for none. */
-export const libcValue = (name: string): string => system().environment().get(name) ?? "";
 
 export function startUpValue(name: string): string {
   if (recall(name) === undefined) remember(name, libcValue(name));
@@ -87,6 +84,8 @@ function nodeVariables({ label }: Resolved, isNeeded: boolean, temporary: string
 }
 
 export type Home = {
+  /** The temporary folder, if there is one. */
+  readonly temporary?: string | undefined;
   restoreVariables(): void;
   /** Removes the temporary folder, if there is one. */
   remove(): void;
@@ -116,6 +115,7 @@ export function enterHome(identity: Resolved | undefined): Home {
   }
   const home = hasHome ? account.home : temporary;
   return {
+    temporary,
     restoreVariables: lend({
       ...forNode,
       ...(home && npmVariables(startUpValue, home)),

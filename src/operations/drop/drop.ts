@@ -10,6 +10,7 @@ import { allIds, DUMPABLE, type IdSets, NOT_DUMPABLE, type State } from "../../m
 import { system } from "../../system/index.js";
 import { credentialsAfter, transition } from "../../transition/transition.js";
 import { setEnvironment, type Variables } from "../environment.js";
+import { followVariables } from "../patches.js";
 import { checkNoScope, forgetScopes } from "../scopes/stack.js";
 import { fatally } from "./fatal.js";
 import {
@@ -65,14 +66,17 @@ function dropToUser(user: User | Identity, options: DropOptions): Credentials {
     throw invalid("user", user, "That is uid 0, so nothing would be dropped. Name another.");
   const action = `switch to ${identity.label}`;
   checkNoScope(action);
-  const environment = options.env === false ? {} : environmentOf(identity);
+  const environment = options.env === false ? undefined : environmentOf(identity);
   // The kernel turns the dumpable flag off only if an ID changes, and not under fs.suid_dumpable.
   const credentials = dropTo(action, options, options.dumpable ? DUMPABLE : NOT_DUMPABLE, (start) => ({
     uid: allIds(identity.uid),
     gid: allIds(identity.gid),
     groups: system().rules.groupsFor(start, identity),
   }));
-  setEnvironment(environment);
+  if (environment) {
+    setEnvironment(environment);
+    followVariables(Object.keys(environment));
+  }
   return credentials;
 }
 
@@ -80,21 +84,22 @@ function dropToUser(user: User | Identity, options: DropOptions): Credentials {
  * Becomes `user` for good, on every thread: groups, gids and uids change, and every capability goes
  * but the kept ones. Returns once the kernel has confirmed it.
  *
- * On failure it goes back where it can, and throws. If nothing catches that, the process exits with status 1.
+ * On failure it goes back where it can, and throws. Caught or not, a process that is still privileged when the
+ * event loop next turns exits with status 1, unless `exitOnFailure` is false.
  *
  * @example
  * Bun.serve({ port: 80, fetch: () => new Response("hello") });
  * dropPrivileges("www-data");
  */
 export function dropPrivileges(user: User | Identity, options: DropOptions = {}): Credentials {
-  return fatally(() => dropToUser(user, options));
+  return fatally(() => dropToUser(user, options), options);
 }
 
 /**
  * Keeps the IDs and groups, and gives up every capability but the kept ones, for good and on every thread.
  * It refuses a process that holds uid 0, and succeeds where there is nothing to drop.
  *
- * On failure it throws. If nothing catches that, the process exits with status 1.
+ * On failure it throws, and the process exits as it does after a failed `dropPrivileges`.
  *
  * @example
  * dropPrivileges("www-data", { keepCapabilities: ["CAP_NET_BIND_SERVICE"] });
@@ -114,5 +119,5 @@ export function dropCapabilities(options: DropCapabilitiesOptions = {}): Credent
         "the process holds uid 0, or an unmapped uid, and would keep root's files. Use dropPrivileges.",
       );
     });
-  });
+  }, options);
 }

@@ -1,9 +1,24 @@
-// Ends the process when nothing catches a failed drop.
-// Under --hot, --watch or a catch-all handler, the error alone would leave a server listening, and still root.
+// Ends the process if a failed drop has left it privileged. The error alone may not: frameworks catch it, and go on serving.
+
+import type { Credentials } from "../../accounts/credentials.js";
+import type { CredentialError } from "../../model/errors.js";
 import { slot } from "../../model/slot.js";
 import { IS_BUN, system } from "../../system/index.js";
+import { isPrivileged } from "../inspect.js";
 
-const fatal = slot<{ errors?: WeakSet<object> }>("fatal errors", () => ({}));
+type Failure = { readonly error: unknown; readonly isHalfDone: boolean };
+
+const pending = slot<{ failure?: Failure | undefined }>("failed drop", () => ({}));
+
+// Taken now, before a suite fakes its timers.
+const { setImmediate } = globalThis;
+
+/** How often a `catch` may hand on between promises and `process.nextTick` before it tries again. */
+const HOPS = 100;
+
+const REASON =
+  "bun-privileges: Exiting, because that drop failed and the process is still privileged. " +
+  "To decide that yourself, call dropPrivileges or dropCapabilities with exitOnFailure: false.";
 
 // Unlike process.exit, this ends every thread from a Worker too.
 function exitNow(): void {
@@ -15,10 +30,13 @@ function exitNow(): void {
   process.exit(1);
 }
 
-function exitIfFatal(error: unknown): void {
-  if (!fatal().errors?.has(error as object)) return;
+function exitIfPrivileged(): void {
+  const { failure } = pending();
+  pending().failure = undefined;
+  if (!failure || !(failure.isHalfDone || isPrivileged())) return;
   try {
-    console.error(error);
+    console.error(failure.error);
+    console.error(REASON);
     // The application's exit listeners run, but don't get the last word on the status.
     if (!IS_BUN || Bun.isMainThread) process.once("exit", exitNow).exit(1);
   } finally {
@@ -26,38 +44,44 @@ function exitIfFatal(error: unknown): void {
   }
 }
 
-function onRejection(reason: unknown): void {
-  exitIfFatal(reason);
-  if (process.listenerCount("unhandledRejection") > 1) return;
-  // Listening switched off Bun's own response to other rejections, so step aside and hand this one back.
-  setImmediate(() => {
-    process.off("unhandledRejection", onRejection);
-    Promise.reject(reason);
-    setImmediate(listenForRejections);
-  });
+// An immediate alone comes too late: Bun first answers the other requests that are ready. A tick that
+// a microtask queues runs once the microtasks have run out, and so after any `catch` that tries again.
+async function checkBeforeLoopTurns(): Promise<void> {
+  for (let hop = 0; hop < HOPS; hop++) await new Promise((resolve) => process.nextTick(resolve));
+  exitIfPrivileged();
 }
 
-function listenForRejections(): void {
-  process.off("unhandledRejection", onRejection);
-  process.prependListener("unhandledRejection", onRejection);
+// Otherwise Bun would print the error too.
+function exitIfUncaught(error: unknown): void {
+  if (error === pending().failure?.error) exitIfPrivileged();
 }
 
-function exitIfUncaught(error: object): void {
-  const shared = fatal();
-  if (!shared.errors) {
-    shared.errors = new WeakSet();
-    process.prependListener("uncaughtExceptionMonitor", exitIfFatal);
-    listenForRejections();
-  }
-  shared.errors.add(error);
+function watch(failure: Failure): void {
+  pending().failure = failure;
+  checkBeforeLoopTurns();
+  // For a `process.nextTick` that has been faked.
+  setImmediate(exitIfPrivileged);
+  process.off("uncaughtExceptionMonitor", exitIfUncaught).once("uncaughtExceptionMonitor", exitIfUncaught);
+  // A Worker can end before any of those.
+  if (IS_BUN && !Bun.isMainThread) process.off("exit", exitIfPrivileged).once("exit", exitIfPrivileged);
 }
 
-/** Runs `body`. If it throws and nothing catches the error, the process ends with status 1. */
-export function fatally<T>(body: () => T): T {
+/** Runs `drop`. If it throws, the process ends with status 1, unless it is rid of its privilege when the event loop next turns. */
+export function fatally(
+  drop: () => Credentials,
+  options?: { readonly exitOnFailure?: boolean | undefined },
+): Credentials {
+  const wasPrivileged = isPrivileged();
   try {
-    return body();
+    const credentials = drop();
+    // dropUidPerm takes uid 0 too.
+    if (credentials.uid.effective !== 0) pending().failure = undefined;
+    return credentials;
   } catch (error) {
-    if (error instanceof Error) exitIfUncaught(error);
+    // isPrivileged() sees only the calling thread, which may be the only one that has changed.
+    const isHalfDone = wasPrivileged && (error as CredentialError | undefined)?.rolledBack === false;
+    if (options?.exitOnFailure !== false)
+      watch({ error, isHalfDone: isHalfDone || pending().failure?.isHalfDone === true });
     throw error;
   }
 }

@@ -7,7 +7,7 @@ import { system } from "../../system/index.js";
 
 /** What `dropPrivileges` does besides changing the user. An unknown option is an error. */
 export type DropOptions = GroupOptions & {
-  /** Set HOME, USER and LOGNAME. Default: true. */
+  /** Set HOME, USER and LOGNAME, also for the children of Bun.spawn and for os.homedir(). Default: true. */
   readonly env?: boolean | undefined;
   /** Capabilities that stay permitted and effective. Default: none. */
   readonly keepCapabilities?: readonly Capability[] | undefined;
@@ -23,6 +23,8 @@ export type DropOptions = GroupOptions & {
   readonly dumpable?: boolean | undefined;
   /** Go on although an emulator's or io_uring's threads keep the old identity. Default: false. */
   readonly allowForeignThreads?: boolean | undefined;
+  /** After a failure, exit with status 1 if the process is still privileged when the event loop next turns. Default: true. */
+  readonly exitOnFailure?: boolean | undefined;
 };
 
 export const CAPABILITY_OPTIONS = [
@@ -30,6 +32,7 @@ export const CAPABILITY_OPTIONS = [
   "clearBoundingSet",
   "noNewPrivs",
   "allowForeignThreads",
+  "exitOnFailure",
 ] as const;
 
 /** The options of `dropCapabilities`, which mean what they do for `dropPrivileges`. */
@@ -41,6 +44,7 @@ const SWITCHES = [
   "clearBoundingSet",
   "noNewPrivs",
   "dumpable",
+  "exitOnFailure",
   "allowForeignThreads",
 ] as const;
 

@@ -10,6 +10,7 @@ import { attempt, conflict } from "../../transition/failure.js";
 import { checkCaller, conditions } from "../../transition/guards.js";
 import { transition } from "../../transition/transition.js";
 import { checkBody, isThenable, runThenEnd } from "./callback.js";
+import { checkResult } from "./result.js";
 import { findShared, keyOf, restoreStart } from "./stack.js";
 
 function asynchronous(body: unknown): CredentialError {
@@ -20,7 +21,7 @@ function asynchronous(body: unknown): CredentialError {
 
 function runSynchronous(body: () => unknown): unknown {
   const result = body();
-  if (!isThenable(result)) return result;
+  if (!isThenable(result)) return checkResult(result);
   // Nobody can await it now. Its own `then` is left alone, as that would start a lazy one.
   if (result instanceof Promise) Promise.prototype.then.call(result, undefined, () => {});
   throw asynchronous(body);

@@ -9,6 +9,7 @@ import { system } from "../../system/index.js";
 import { credentialsAfter } from "../../transition/transition.js";
 import { ordinaryMode } from "../inspect.js";
 import { checkBody, runThenEnd } from "./callback.js";
+import { checkWhenSettled } from "./result.js";
 import { enterScope, type Hold, keyOf, leaveScope, runInside, scopes } from "./stack.js";
 
 /** An open `actAs`. Declare it with `using`, or call `restore`. */
@@ -48,7 +49,7 @@ function enterAs(user: User | Identity, options: GroupOptions): Hold {
 
 function runScope(hold: Hold, body: () => unknown): unknown {
   return runThenEnd(
-    () => runInside(hold, body),
+    () => checkWhenSettled(runInside(hold, body)),
     () => leaveScope(hold),
   );
 }

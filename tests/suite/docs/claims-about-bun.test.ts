@@ -8,34 +8,6 @@ import { issueCertificate } from "../../support/samples.ts";
 import { folder } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
-rootTest("after a drop, only Bun.spawn gives children the HOME from start-up", async () => {
-  const seen = await run(starts.accounts(), async (library) => {
-    library.dropPrivileges("app");
-    const outputs = [
-      Bun.spawnSync(["printenv", "HOME"]).stdout,
-      await Bun.$`printenv HOME`.text(),
-      require("node:child_process").execSync("printenv HOME"),
-    ];
-    return outputs.map(String);
-  });
-  expect(seen).toEqual(["/root\n", "/home/app\n", "/home/app\n"]);
-});
-
-rootTest(
-  "os.homedir() stays root's only if it, or the transpiler cache, read HOME before the drop",
-  async () => {
-    const cwd = folder({ "large.ts": `export const text = "${"x".repeat(100_000)}";` });
-    const homedir = async (before, BUN_RUNTIME_TRANSPILER_CACHE_PATH) => {
-      const body = `async (library) => { ${before}; library.dropPrivileges("app"); return require("node:os").homedir(); }`;
-      return run(starts.accounts(), body, null, { env: { HOME: cwd, BUN_RUNTIME_TRANSPILER_CACHE_PATH } });
-    };
-    const large = `await import("${cwd}/large.ts")`;
-    expect(await homedir(large, "0")).toBe("/home/app");
-    expect(await homedir(large, undefined)).toBe(cwd);
-    expect(await homedir('require("node:os").homedir()', "0")).toBe(cwd);
-  },
-);
-
 rootTest("after a drop, root's pipe, the environment's file and a closed module don't open", async () => {
   const closed = join(folder({ "closed/late.ts": "export {};" }), "closed");
   Bun.spawnSync(["chmod", "700", closed]);
@@ -71,12 +43,12 @@ rootTest("server.reload keeps the old certificate", async () => {
   expect(await run([], body, [first, second])).toBe("first");
 });
 
-rootTest("a server answers during an await, and catches a drop that fails in its handler", async () => {
+rootTest("a server answers during an await, and catches what its handler throws", async () => {
   const body = async (library) => {
     const server = Bun.serve({
       hostname: "127.0.0.1",
       port: 0,
-      fetch: () => library.dropPrivileges("ghost"),
+      fetch: () => library.dropPrivileges("ghost", { exitOnFailure: false }),
     });
     return [(await fetch(server.url)).status, await Bun.sleep(50).then(process.getuid)];
   };

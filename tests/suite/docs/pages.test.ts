@@ -85,13 +85,10 @@ rootTest("the testing page lists just the functions that the helpers replace", a
   expect(new Set(replaced)).toEqual(new Set(listed));
 });
 
-rootTest("the remedies for what stops working after a drop do work", async () => {
-  const seen = await run(starts.accounts(), (library, witness) => {
-    library.dropPrivileges("app");
-    const home = (options) => `${Bun.spawnSync(["printenv", "HOME"], options).stdout}`.trim();
-    return [home({ env: process.env }), witness.attempt(() => witness.fs.writeSync(1, " ")).code];
-  });
-  expect(seen).toEqual(["/home/app", "ok"]);
+rootTest("after a drop, the open descriptor of root's pipe can be written", async () => {
+  const body = (library, witness) =>
+    library.dropPrivileges("app") && witness.attempt(() => witness.fs.writeSync(1, " ")).code;
+  expect(await run(starts.accounts(), body)).toBe("ok");
 });
 
 rootTest("after a chroot local time is UTC, unless TZ is set or a date was formatted before", async () => {

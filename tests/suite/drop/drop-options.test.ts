@@ -129,7 +129,9 @@ const jailed = async (library, witness, [chroot, options, fault]) => {
     );
   const before = directories();
   if (fault) witness.sabotage(...fault);
-  const error = witness.attempt(() => library.dropPrivileges("app", { chroot, ...options }));
+  const error = witness.attempt(() =>
+    library.dropPrivileges("app", { chroot, exitOnFailure: false, ...options }),
+  );
   return {
     error,
     opened: directories().filter((fd) => !before.includes(fd)),

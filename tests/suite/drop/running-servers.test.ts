@@ -1,4 +1,4 @@
-// A drop in a running server, and what happens if nothing catches its failure.
+// A drop in a running server.
 import { expect } from "bun:test";
 import { appendFileSync, chmodSync, chownSync, readFileSync } from "node:fs";
 import { join } from "node:path";
@@ -62,51 +62,6 @@ for (const [flag, start, options, permitted] of [
     }
   });
 }
-
-const SERVE = `
-  import { dropPrivileges } from "bun-privileges";
-  Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: () => new Response("") });
-  const drop = () => dropPrivileges("no such user");`;
-const HANDLERS = 'process.on("uncaughtException", () => {}).on("unhandledRejection", () => {});';
-
-for (const [where, code] of [
-  ["at top level", "drop();"],
-  ["in a callback", "setTimeout(drop);"],
-  ["in an async function", "(async () => { await 0; drop(); })();"],
-]) {
-  for (const [under, flags, handlers] of [
-    ["nothing", [], ""],
-    ["--hot", ["--hot"], ""],
-    ["--watch", ["--watch"], ""],
-    ["--unhandled-rejections=none", ["--unhandled-rejections=none"], ""],
-    ["catch-all handlers", [], `${HANDLERS} process.on("exit", () => { process.exitCode = 0; });`],
-  ]) {
-    anyTest(`an uncaught failure ${where} exits with 1 under ${under}`, async () => {
-      const { status, stderr } = await exec([stage("bun"), ...flags, file(SERVE + handlers + code)], {
-        timeout: 10_000,
-      });
-      expect({ status, stderr }).toEqual({
-        status: 1,
-        stderr: expect.stringContaining('No user is named "no such user"'),
-      });
-    });
-  }
-}
-
-anyTest("an uncaught failure in a Worker ends the whole process", async () => {
-  const main = file(
-    `${SERVE} if (Bun.isMainThread) new Worker(import.meta.url).onerror = () => {}; else drop();`,
-  );
-  expect((await exec([stage("bun"), main], { timeout: 10_000 })).status).toBe(1);
-});
-
-anyTest("a caught failure leaves other errors to their usual handling", async () => {
-  const caught = `${SERVE} try { drop(); } catch {} Promise.reject(new Error("unrelated"));`;
-  const later = "setTimeout(() => process.exit(7), 300);";
-  expect((await exec([stage("bun"), file(`${caught} ${HANDLERS} ${later}`)])).status).toBe(7);
-  const unhandled = await exec([stage("bun"), file(caught + later)]);
-  expect(unhandled).toMatchObject({ status: 1, stderr: expect.stringContaining("unrelated") });
-});
 
 rootTest("the demo drops and answers", async () => {
   const { status, output } = await exec([...starts.network(), "bun", example("demo.ts")]);

@@ -146,7 +146,7 @@ rootTest("withFilesystemUser refuses a promise, another identity, and transition
       () => Bun.$`true`,
       () => library.withFilesystemUser("6:6", () => {}),
       () => library.actAs("6:6"),
-      () => library.dropPrivileges("6:6"),
+      () => library.dropPrivileges("6:6", { exitOnFailure: false }),
       () => library.withFilesystemUser("5:5", () => {}),
     ].map((body) => witness.attempt(() => library.withFilesystemUser("5:5", body)).code);
     await Bun.sleep(10);

@@ -251,7 +251,7 @@ rootTest("in a Worker, every transition is refused", async () => {
     const before = witness.states();
     const errors = await (await witness.worker())((library, witness) =>
       [
-        library.dropPrivileges,
+        (user) => library.dropPrivileges(user, { exitOnFailure: false }),
         library.actAs,
         (user) => library.withFilesystemUser(user, () => {}),
         library.restoreUid,

@@ -24,7 +24,7 @@ function attempt(start, call, options) {
   return run(start, body, path, options);
 }
 
-const drop = (library) => library.dropPrivileges("nobody");
+const drop = (library) => library.dropPrivileges("nobody", { exitOnFailure: false });
 const ok = { code: "ok" };
 
 for (const flags of [[], ["--no-ffi-cc"]]) {
@@ -138,7 +138,7 @@ for (const [name, start, message] of [
 }
 
 rootTest("without privilege, the kernel tells the real nobody from the host's root", async () => {
-  const keep = (library) => library.dropPrivileges("nobody", { groups: "keep" });
+  const keep = (library) => library.dropPrivileges("nobody", { groups: "keep", exitOnFailure: false });
   expect(await attempt(starts.hostRoot(""), keep)).toMatchObject({
     error: { code: "EPERM" },
     privileged: true,
@@ -150,7 +150,8 @@ rootTest("without privilege, the kernel tells the real nobody from the host's ro
 });
 
 rootTest("a host group that is lost on the way is not reported as rolled back", async () => {
-  const call = (library, witness) => witness.sabotage("setresuid", 1) ?? library.dropPrivileges("nobody");
+  const call = (library, witness) =>
+    witness.sabotage("setresuid", 1) ?? library.dropPrivileges("nobody", { exitOnFailure: false });
   expect((await attempt(starts.keepGroups(), call)).error).toMatchObject({
     code: "EPERM",
     rolledBack: false,
@@ -199,13 +200,15 @@ for (const [name, start, owner, expected] of [
 rootTest(
   "a host group can't be inherited, and the host's root can't just drop its capabilities",
   async () => {
-    const inherit = (library) => library.dropPrivileges("nobody", { addGroups: "inherited" });
+    const inherit = (library) =>
+      library.dropPrivileges("nobody", { addGroups: "inherited", exitOnFailure: false });
     expect((await attempt(starts.keepGroups(), inherit)).error).toMatchObject({
       code: "ERR_UNSUPPORTED",
       message: expect.stringContaining('"keep"'),
     });
-    expect((await attempt(starts.hostRoot(), (library) => library.dropCapabilities())).error.code).toBe(
-      "ERR_UNSUPPORTED",
-    );
+    expect(
+      (await attempt(starts.hostRoot(), (library) => library.dropCapabilities({ exitOnFailure: false })))
+        .error.code,
+    ).toBe("ERR_UNSUPPORTED");
   },
 );

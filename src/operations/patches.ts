@@ -1,0 +1,78 @@
+// Makes Bun.spawn and node:os follow variables that have been set since start-up. Bun has no supported way to do that.
+
+import type { UserInfo } from "node:os";
+import { orUndefined } from "../model/errors.js";
+import { slot } from "../model/slot.js";
+import { libcValue, type Variables } from "./environment.js";
+
+/** The variables that children get from libc's copy. Nothing is patched until there is one. */
+const followed = slot("followed variables", () => new Set<string>());
+
+let known: { readonly ours: string; readonly buns: Variables } | undefined;
+
+/** Replaces `object[name]` with a function of the same name and length. */
+export function patch<T extends object, R>(
+  object: T,
+  name: keyof T,
+  call: (original: (...args: unknown[]) => R, args: unknown[]) => R,
+): void {
+  const original = object[name] as (...args: unknown[]) => R;
+  Reflect.set(
+    object,
+    name,
+    new Proxy(original, { apply: (_, self, args) => call(original.bind(self), args) }),
+  );
+}
+
+/** Lets `import { homedir }` follow, from Bun 1.5 on. A suite may have stubbed even this. */
+export const publishPatches = (): unknown =>
+  orUndefined(() => process.getBuiltinModule("node:module").syncBuiltinESMExports());
+
+/**
+ * What Bun gives a child that has no `env`: the variables from start-up, and those from .env files. A new realm starts with just those.
+ * Bun lets a few assignments to `process.env` through, such as HTTP_PROXY, so after any change it is asked again.
+ */
+function defaultVariables(): Variables {
+  const ours = JSON.stringify(process.env, Object.getOwnPropertyNames(process.env));
+  if (known?.ours === ours) return known.buns;
+  const text = orUndefined(() => new ShadowRealm().evaluate("JSON.stringify(process.env)"));
+  known = { ours, buns: typeof text === "string" ? JSON.parse(text) : { ...process.env } };
+  return known.buns;
+}
+
+function childVariables(): Variables {
+  const defaults = defaultVariables();
+  const changed = [...followed()].filter((name) => libcValue(name) !== (defaults[name] ?? ""));
+  return { ...defaults, ...Object.fromEntries(changed.map((name) => [name, libcValue(name) || undefined])) };
+}
+
+// Both forms: (command, options) and ({ cmd, ... }).
+function withDefaultEnv(args: unknown[]): unknown[] {
+  const at = Array.isArray(args[0]) ? 1 : 0;
+  const options = args[at] ?? (at ? {} : undefined);
+  if (Object(options) !== options || Reflect.get(options as object, "env")) return args;
+  // A copy would lose inherited properties and getters.
+  const get = (_: object, key: PropertyKey): unknown =>
+    key === "env" ? childVariables() : Reflect.get(options as object, key);
+  return Object.assign([...args], { [at]: new Proxy({}, { get }) });
+}
+
+/** Bun 1.4 takes the name and the home from the variables at start-up. */
+function withOwnHome(info: UserInfo<string>): UserInfo<string> {
+  const [home, oldHome] = [libcValue("HOME"), defaultVariables()["HOME"]];
+  const isStale = home && home !== oldHome && info?.uid && info.homedir === oldHome;
+  return isStale ? { ...info, homedir: home, username: libcValue("USER") || info.username } : info;
+}
+
+/** From now on, os.homedir() and os.userInfo() follow HOME, and a child of Bun.spawn with no `env` follows `names`. */
+export function followVariables(names: readonly string[]): void {
+  const isPatched = followed().size > 0;
+  for (const name of names) followed().add(name);
+  if (isPatched) return;
+  for (const name of ["spawn", "spawnSync"] as const)
+    patch(Bun, name, (original, args) => original(...withDefaultEnv(args)));
+  const os = process.getBuiltinModule("node:os");
+  patch(os, "homedir", (original) => libcValue("HOME") || original());
+  patch<typeof os, UserInfo<string>>(os, "userInfo", (original, args) => withOwnHome(original(...args)));
+  publishPatches();
+}

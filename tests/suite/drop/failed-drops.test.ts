@@ -1,0 +1,129 @@
+// A failed drop ends a process that is still privileged, whoever catches the error.
+import { expect } from "bun:test";
+import { join } from "node:path";
+import { anyTest, exec, ordinary, rootTest } from "../../support/harness.ts";
+import { folder, stage } from "../../support/stage.ts";
+import * as starts from "../../support/starts.ts";
+
+const PRELUDE = `
+  import { dropCapabilities, dropPrivileges, dropUidPerm } from "bun-privileges";
+  const drop = (options) => dropPrivileges("no such user", options);
+  const caught = (body) => { try { body(); } catch {} };
+  const goOn = () => setTimeout(() => { console.log("alive as", process.getuid()); process.exit(7); }, 50);`;
+const SERVE = 'Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: () => new Response("") });';
+const HANDLERS = 'process.on("uncaughtException", () => {}).on("unhandledRejection", () => {});';
+const UNKNOWN = 'CredentialError: No user is named "no such user"';
+const WHY = "the process is still privileged";
+
+const outcome = (code, { start = starts.root, flags = [] } = {}) =>
+  exec([...start, "bun", ...flags, join(folder({ "main.ts": PRELUDE + code }), "main.ts")], {
+    timeout: 20_000,
+  });
+
+const STOPPED = { status: 1, stdout: "", stderr: expect.stringContaining(WHY) };
+const aliveAs = (uid) => ({ status: 7, output: `alive as ${uid}\n` });
+
+for (const [where, code] of [
+  ["uncaught at top level", "drop();"],
+  ["uncaught in a callback", "setTimeout(drop);"],
+  ["uncaught in an async function", "(async () => { await 0; drop(); })();"],
+  ["caught at top level", "caught(drop);"],
+  ["caught in a callback", "setTimeout(() => caught(drop));"],
+  ["wrapped in another error", 'try { drop(); } catch { throw new Error("wrapper"); }'],
+]) {
+  for (const [under, flags, handlers] of [
+    ["nothing", [], ""],
+    ["--hot", ["--hot"], ""],
+    ["--watch", ["--watch"], ""],
+    ["--unhandled-rejections=none", ["--unhandled-rejections=none"], ""],
+    ["catch-all handlers", [], `${HANDLERS} process.on("exit", () => { process.exitCode = 0; });`],
+  ]) {
+    rootTest(`a failure ${where} exits with 1 under ${under}, and is printed once`, async () => {
+      const { status, stderr } = await outcome(SERVE + handlers + code, { flags });
+      expect([status, stderr.split(UNKNOWN).length - 1]).toEqual([1, 1]);
+    });
+  }
+}
+
+for (const code of ["drop()", "caught(drop)", "{ caught(drop); process.exit(0); }"]) {
+  rootTest(`${code} in a Worker ends the whole process`, async () => {
+    const source = `${SERVE} if (Bun.isMainThread) new Worker(import.meta.url).onerror = () => {}; else ${code}`;
+    expect(await outcome(source)).toMatchObject(STOPPED);
+  });
+}
+
+for (const [code, start] of [
+  ["caught(dropCapabilities)"],
+  ['caught(() => dropUidPerm("no such user"))'],
+  ['caught(() => dropPrivileges("5:5", { typo: true }))'],
+  ['caught(() => dropPrivileges("5:5", null))'],
+  ['caught(() => dropPrivileges("5:5", { exitOnFailure: 0 }))'],
+  ["caught(drop); dropUidPerm(0)"],
+  ["caught(drop); caught(() => drop({ exitOnFailure: false }))"],
+  ["caught(drop)", starts.holding(7, "net_bind_service")],
+  ["process.nextTick = globalThis.setImmediate = () => {}; caught(drop)"],
+  ["console.error = () => { throw new Error(); }; process.exit = () => {}; caught(drop)"],
+]) {
+  rootTest(`${code} ends the process ${start ? "of a user with a capability" : ""}`, async () => {
+    expect(await outcome(`${code}; goOn();`, { start })).toMatchObject({ status: 1, stdout: "" });
+  });
+}
+
+rootTest("a failure that left another thread as root ends the process", async () => {
+  const code = `import { startForeignThread } from "${stage("support/kernel.ts")}";
+    await startForeignThread(); caught(() => dropPrivileges("5:5")); console.error("uid", process.getuid()); goOn();`;
+  expect(await outcome(code)).toMatchObject({
+    ...STOPPED,
+    stderr: expect.stringMatching(new RegExp(`^uid 5.*${WHY}`, "s")),
+  });
+});
+
+for (const [code, expected] of [
+  ['try { drop(); } catch { dropPrivileges("5:5"); }', aliveAs(5)],
+  ['await (async () => drop())().catch(() => dropPrivileges("5:5"));', aliveAs(5)],
+  ['caught(drop); for (let at = 0; at < 5000; at++) await 0; dropPrivileges("5:5");', aliveAs(5)],
+  [
+    'caught(drop); process.nextTick(() => dropPrivileges("5:5", { keepCapabilities: ["CAP_KILL"] }));',
+    aliveAs(5),
+  ],
+  ["caught(drop); process.setuid(5);", aliveAs(5)],
+  ["caught(() => drop({ exitOnFailure: false }));", aliveAs(0)],
+  ["caught(() => dropCapabilities({ exitOnFailure: false }));", aliveAs(0)],
+  ["try { drop(); } catch { process.exit(3); }", { status: 3, output: "" }],
+]) {
+  rootTest(`the caller has the last word in: ${code}`, async () => {
+    expect(await outcome(`${code} goOn();`)).toMatchObject(expected);
+  });
+}
+
+anyTest("without privilege, a caught failure leaves other errors to their usual handling", async () => {
+  const code = 'caught(drop); Promise.reject(new Error("unrelated")); goOn();';
+  expect((await outcome(HANDLERS + code, { start: ordinary })).status).toBe(7);
+  expect(await outcome(code, { start: ordinary })).toMatchObject({
+    status: 1,
+    stderr: expect.stringContaining("unrelated"),
+  });
+});
+
+// The client has sent all its requests before the server's event loop first turns.
+const CLIENT = `const sockets = await Promise.all(Array.from({ length: 20 }, () => Bun.connect({
+    hostname: "127.0.0.1", port: Number(process.argv[1]),
+    socket: { data: () => console.log("answered"), close: () => --open || process.exit(0) } })));
+  var open = sockets.length;
+  for (const socket of sockets) socket.write("GET / HTTP/1.0\\r\\n\\r\\n");
+  await Bun.write("sent", "");`;
+
+for (const [where, inHandler, afterwards] of [
+  ["at top level", "", "caught(drop);"],
+  ["in an immediate", "", "setImmediate(() => caught(drop));"],
+  ["in a request's handler", "caught(drop);", ""],
+]) {
+  rootTest(`no waiting request is answered after a failure ${where}`, async () => {
+    const cwd = folder();
+    const code = `const { port } = Bun.serve({ hostname: "127.0.0.1", port: 0, fetch() { ${inHandler} return new Response(""); } });
+      Bun.spawn(["bun", "-e", ${JSON.stringify(CLIENT)}, String(port)], { cwd: "${cwd}", stdout: "inherit" });
+      while (!require("node:fs").existsSync("${cwd}/sent")) Bun.sleepSync(5);
+      ${afterwards}`;
+    expect(await outcome(code)).toMatchObject(STOPPED);
+  });
+}
