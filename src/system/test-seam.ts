@@ -20,6 +20,8 @@ export type Files = {
   /** Removes what it can. It follows no link, and enters no mount. */
   removeTree(path: string): void;
   printError(line: string): void;
+  /** Starts `sh -c script`, unknown to Bun. Its input ends when this process does, or with one line when the result is called. */
+  startScript(script: string): () => void;
 };
 
 export type TestSupport = {
@@ -27,7 +29,7 @@ export type TestSupport = {
   readonly files: Files;
   /** Whether this is the system that the process runs on, whatever `process.platform` says. */
   isPresent(): boolean;
-  /** Whether the working directory is a volume in a rootless container, so that root's files there are a host user's. */
+  /** Whether the working directory is a volume on which root's files are a host user's: an idmapped one, or a rootless container's. */
   isOnHostUsersVolume(): boolean;
   /** Lets any user open /dev/stdout and its kin, where they are pipes. */
   openPipes(): void;
@@ -37,8 +39,8 @@ export type TestSupport = {
   hidesOwner(path: string, uid: number): boolean;
   /** The arguments of this process or its parent, where the system shows them. */
   readArguments(ofParent: boolean): string[];
-  /** A word that is the same for all children of this process's parent. */
-  nameParent(): string;
+  /** Marks this process's parent, for as long as that lives. False if another of its children has done so. */
+  markParent(): boolean;
 
   /** Tells a fresh copy of the library that every thread was once in `state`, so that its IDs aren't in doubt. */
   markKnown(state: State): void;

@@ -10,6 +10,7 @@ import { support } from "../system/test-support.js";
 import { conditions } from "../transition/guards.js";
 import { type Outcome, transition } from "../transition/transition.js";
 import { checkOwner, checkReadable, noteReadOnly } from "./access.js";
+import { removeOnBail } from "./bail.js";
 import { prepareCheckout, readSetting } from "./checkout.js";
 import { workingDirectory } from "./files.js";
 import { enterHome, type Home } from "./home.js";
@@ -17,7 +18,7 @@ import { recall, remember } from "./notes.js";
 import { mayBePrivileged, type Ordinary } from "./ordinary.js";
 import { forReports, reserveReports } from "./reports.js";
 
-type Baseline = Outcome & { readonly home: Home };
+type Baseline = Outcome & { readonly home: Home; cancelBail(): void };
 
 export const run = slot<{ baseline?: Baseline | undefined }>("test run", () => ({}));
 
@@ -76,7 +77,8 @@ export function enterBaseline(): Ordinary | undefined {
   checkReadable(ordinary, folder);
   if (!earlier && !ordinary.isNamed && readSetting() === "0" && support().shouldSwitchUser(start))
     noteReadOnly(ordinary);
-  run().baseline = { ...outcome, start, home: enterHome(ordinary.identity) };
+  const home = enterHome(ordinary.identity);
+  run().baseline = { ...outcome, start, home, cancelBail: removeOnBail(home.temporary) };
   ordinaryMode().isOn = true;
   if (!earlier && ordinary.identity?.uid) reserveReports();
   return ordinary;
@@ -89,6 +91,7 @@ export function leaveBaseline(): void {
   unwind(0);
   // HOME and its kin are not restored, so that a hook that still runs can't reach into root's home.
   baseline.home.remove();
+  baseline.cancelBail();
   run().baseline = ordinaryMode().isOn = undefined;
   // Bun writes its reports after this. With filesystem IDs they can be the user's, wherever they go.
   try {

@@ -67,7 +67,8 @@ function giveFiles(folder: string, identity: Resolved): void {
   let line = `gave ${changed} ${changed === 1 ? "file" : "files"} in ${quote(folder)} to ${identity.label}.`;
   if (skipped.length > 0) line += ` Skipped ${skipped.length}, such as ${quote(skipped[0])}.`;
   if (failures > 0) line += ` Couldn't change ${failures}. ${first}`;
-  sayOnce("GAVE", line);
+  // Only one worker finds anything to change, and it may not be the first.
+  sayOnce("GAVE", line, changed > 0 || undefined);
 }
 
 function giveCheckout(ordinary: Ordinary, identity: Resolved): void {
@@ -84,7 +85,7 @@ function keepCheckout(): Ordinary {
   const user = ordinary.identity?.label ?? "uid 0 without capabilities";
   sayOnce(
     "UID",
-    `changed no owner, because ${quote(workingDirectory())} is a volume in a rootless container, and its owner on the host would lose it. ` +
+    `changed no owner, because ${quote(workingDirectory())} is an idmapped volume or a rootless container's, and its owner on the host would lose it. ` +
       `Tests run as ${user}. Use podman's --userns=keep-id, or if the volume is only a CI job's, BUN_PRIVILEGES_CHOWN=always.`,
   );
   return ordinary;

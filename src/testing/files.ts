@@ -12,6 +12,9 @@ export const files = (): Files => support().files;
 
 export const workingDirectory = (): string => files().realPath(".") ?? ".";
 
+/** `word` as text for the shell. */
+export const inQuotes = (word: string): string => `'${word.replaceAll("'", "'\\''")}'`;
+
 /** The folders above `path`, the nearest first. */
 export function foldersAbove(path: string): string[] {
   const ends = [...path.matchAll(/\/(?!$)/g)].map(({ index }) => index);

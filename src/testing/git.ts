@@ -1,7 +1,7 @@
 // Lets the tests' git use a repository of root's around the working directory, as in a monorepo.
 // A GIT_ variable is the last resort, because suites and their libraries strip or refuse those.
 
-import { files, foldersAbove, workingDirectory, X_OK } from "./files.js";
+import { files, foldersAbove, inQuotes, workingDirectory, X_OK } from "./files.js";
 
 // git checks the owners of the top folder, of .git, and in a worktree or submodule, of the folder that .git names.
 // It knows a repository by its top folder, but the source of a clone by either of the others.
@@ -25,8 +25,6 @@ export function trustByConfig(home: string, tops: readonly string[]): boolean {
   const text = tops.map((top) => `[safe]\ndirectory = ${JSON.stringify(top)}\n`).join("");
   return files().append(`${home}/.gitconfig`, text) && process.env["GIT_CONFIG_GLOBAL"] === undefined;
 }
-
-const inQuotes = (word: string): string => `'${word.replaceAll("'", "'\\''")}'`;
 
 /** Puts a script named git below `temporary`, and returns `path` with that in front. Undefined if it couldn't run. */
 export function trustByScript(temporary: string, tops: readonly string[], path: string): string | undefined {

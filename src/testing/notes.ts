@@ -1,7 +1,6 @@
 // Notes that outlive --isolate, which resets every global, and lines that are printed once in a run.
 
 import { system } from "../system/index.js";
-import { support } from "../system/test-support.js";
 import { files } from "./files.js";
 
 // They are kept in libc's environment, which `process.env` doesn't show. A child may inherit them, hence the pid.
@@ -25,15 +24,9 @@ export function temporaryFolder(): string {
   return process.env["TMPDIR"] || process.env["TMP"] || process.env["TEMP"] || "/tmp";
 }
 
-// The workers of --parallel come and go, and share nothing but files. So an empty folder marks what has been said.
-function isFirstWorkerTo(name: string): boolean {
-  const mark = `${temporaryFolder()}/.bun-privileges-said-${support().nameParent()}-${name}`;
-  // Where no mark can be made, the first worker speaks for all.
-  return files().makeFolder(mark) || (WORKER === "1" && !files().stat(mark));
-}
-
-export function sayOnce(name: string, line: string): void {
+/** Under --parallel, what every worker would say is left to the first one. */
+export function sayOnce(name: string, line: string, isSpeaker = !IS_WORKER || WORKER === "1"): void {
   if (recall(name) !== undefined) return;
   remember(name, "");
-  if (!IS_WORKER || isFirstWorkerTo(name)) files().printError(`bun-privileges: ${line}`);
+  if (isSpeaker) files().printError(`bun-privileges: ${line}`);
 }

@@ -14,12 +14,23 @@ const NPM_VARIABLES: readonly NpmVariable[] = [
   { name: "npm_config_globalconfig", path: ".config/pnpm/rc", mode: R_OK },
 ];
 
+// npm keeps these two below its prefix.
+const PREFIX_VARIABLES: readonly NpmVariable[] = [
+  { name: "npm_config_globalconfig", path: "etc/npmrc", mode: R_OK },
+  { name: "npm_config_global_ignore_file", path: "etc/npmignore", mode: R_OK },
+];
+
 const below = (home: string, path: string): string => `${home.replace(/\/+$/, "")}/${path}`;
 
 /** The variables that hold their default. Any other value is one that someone chose. */
 export function findNpmDefaults(read: (name: string) => string): NpmVariable[] {
-  const home = read("HOME");
-  return NPM_VARIABLES.filter(({ name, path }) => read(name) === below(home, path));
+  const [home, prefix] = [below(read("HOME"), ""), read("npm_config_global_prefix")];
+  const fromHome = (each: NpmVariable): NpmVariable => ({
+    ...each,
+    path: below(prefix, each.path).slice(home.length),
+  });
+  const inPrefix = home !== "/" && `${prefix}/`.startsWith(home) ? PREFIX_VARIABLES.map(fromHome) : [];
+  return [...NPM_VARIABLES, ...inPrefix].filter(({ name, path }) => read(name) === home + path);
 }
 
 /** Those variables for a user with `home`. A path that the user can use stays: root's .npmrc may hold a token. */

@@ -55,7 +55,7 @@ export async function inScratchRoot(path, env, { tmpMode = 1777, owner = "0:0", 
   mkdirSync(root + path, { recursive: true });
   writeFileSync(`${root}${path}/own.test.ts`, 'test("a", () => expect(process.getuid()).toBe(65534));');
   const script = `
-      cd ${root}; mkdir -p proc dev tmp stage; chmod ${tmpMode} tmp; chown -R ${owner} .${path}
+      cd ${root}; mkdir -p proc dev tmp stage; chmod ${tmpMode} tmp; chown ${owner} .; chown -R ${owner} .${path}
       mount -t proc proc proc; mount --rbind /dev dev
       mount --bind -o ro ${stage()} stage
       for name in $(ldd ${stage("bun")} 2>&1 | grep -o '/[^ :]*' | grep -v ${stage()}) $(cat /etc/ld-musl-*.path 2> /dev/null | grep -v ^/lib | grep -v ^/usr) ; do

@@ -18,7 +18,7 @@ export const freeBsdTestSupport: TestSupport = {
   takeTurn: (body) => body(),
   hidesOwner: () => false,
   readArguments: () => [],
-  nameParent: () => `${process.ppid}`,
+  markParent: () => true,
   markKnown() {},
   isEffective: (state) => state.uid.effective === 0,
   shouldSwitchUser: (state) => holdsId(state.uid, 0),

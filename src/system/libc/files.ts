@@ -16,6 +16,8 @@ const SYMBOLS = {
   mkdir: { args: ["ptr", "u32"], returns: "i32" },
   mkdtemp: { args: ["ptr"], returns: "ptr" },
   opendir: { args: ["ptr"], returns: "ptr" },
+  pclose: { args: ["ptr"], returns: "i32" },
+  popen: { args: ["ptr", "ptr"], returns: "ptr" },
   readdir: { args: ["ptr"], returns: "ptr" },
   realpath: { args: ["ptr", "ptr"], returns: "ptr" },
   remove: { args: ["ptr"], returns: "i32" },
@@ -68,6 +70,14 @@ export function libcFiles({ file, stat, nameAt, notEmpty }: Details): Files {
     makeTemporaryFolder: (prefix) => filled(buffer.write(`${prefix}XXXXXX\0`) && libc().mkdtemp(buffer)),
     removeTree: (path) => removeTree(Buffer.from(path).toString("latin1")),
     printError: (line) => libc().write(STDERR, cString(`${line}\n`), Buffer.byteLength(line) + 1),
+    startScript(script) {
+      const input = libc().popen(cString(script), cString("we"));
+      return () => {
+        if (!input) return;
+        libc().fputs(cString("\n"), input);
+        libc().pclose(input);
+      };
+    },
     read(path) {
       const stream = libc().fopen(cString(path), cString("re"));
       if (!stream) return "";

@@ -6,7 +6,14 @@ import { allIds, holdsId } from "../../model/state.js";
 import { libcFiles } from "../libc/files.js";
 import { cString } from "../libc/library.js";
 import type { TestSupport } from "../test-seam.js";
-import { AT_FDCWD, KEEP_CAPS_LOCKED, O_CLOEXEC, O_NOATIME, TEST_SECUREBITS } from "./abi/constants.js";
+import {
+  AT_FDCWD,
+  KEEP_CAPS_LOCKED,
+  O_CLOEXEC,
+  O_NOATIME,
+  RLIM_INFINITY,
+  TEST_SECUREBITS,
+} from "./abi/constants.js";
 import { D_NAME } from "./abi/dirent.js";
 import { statAt } from "./abi/stat.js";
 import { libc, syscall, trySyscall } from "./abi/syscalls.js";
@@ -16,14 +23,17 @@ import { withResolved } from "./chown/resolve.js";
 import { linux } from "./index.js";
 import type { LinuxState } from "./read/caller.js";
 import { hasFeature } from "./read/features.js";
+import { readMountTable } from "./read/mounts.js";
 import { isAmbiguous, markKnown } from "./read/namespace.js";
 import { readProcFile } from "./read/proc.js";
-import { parseStartTime } from "./read/status.js";
 import { isPowerless, OVERRIDES, withoutCapabilities } from "./rules/targets.js";
 import { loadHandler } from "./threads/signal/handler.js";
 
 const LOCK_EX = 2;
 const ENOTEMPTY = 39;
+const RLIMIT_LOCKS = 10;
+/** As good as no limit, should a system ever apply it. */
+const MARK_BASE = 2n ** 40n;
 const STANDARD_STREAMS = [0, 1, 2];
 
 // An unnamed pipe can be reached only through a process that holds it, so its mode protects nothing else.
@@ -31,13 +41,22 @@ function openPipes(): void {
   for (const fd of STANDARD_STREAMS) if (pathOf(fd)?.startsWith("pipe:[")) trySyscall("fchmod", fd, 0o666);
 }
 
-function isOnHostUsersVolume(): boolean {
+const ownerOf = (path: string): number | undefined => statAt(AT_FDCWD, path)?.uid;
+const mountOf = (path: string): number => withResolved(path, (top) => new Mount(top).id);
+
+function isRootless(): boolean {
   // A rootless container maps uid 0 alone, to the host's user. As the first of a range, it is no person.
   if (!/^\s*0\s+\d+\s+1$/m.test(readOfProcess("uid_map", false))) return false;
   // The host's root owns /proc. If that reads as uid 0, the container is rootful, however deeply namespaces are nested.
-  if (!orUndefined(() => withResolved("/proc", ({ stat }) => stat.uid))) return false;
-  const mountOf = (path: string): number => withResolved(path, (top) => new Mount(top).id);
-  return mountOf(".") !== mountOf("/");
+  return Boolean(ownerOf("/proc"));
+}
+
+function isOnHostUsersVolume(): boolean {
+  // Under `podman unshare` even / is the host's, and so isn't uid 0's as an image is.
+  if (isRootless()) return Boolean(ownerOf("/")) || mountOf(".") !== mountOf("/");
+  // LXC and systemd-nspawn idmap the container's own files, which are no volume.
+  const idmapped = readMountTable().filter(({ options }) => options.includes("idmapped"));
+  return idmapped.some(({ id }) => id === mountOf(".") && id !== mountOf("/"));
 }
 
 // The parent's folder in /proc is a lock that only this run uses, and that leaves nothing behind.
@@ -66,9 +85,13 @@ function hidesOwner(path: string, uid: number): boolean {
   return fd === -1;
 }
 
-// The start time tells it from an earlier process with the same pid.
-function nameParent(): string {
-  return `${syscall("getppid")}-${parseStartTime(readOfProcess("stat", true))}`;
+// Linux keeps this limit for each process, and has not used it since 2.4. So it holds a mark that ends with the parent.
+// The pid is part of the mark, because children inherit it.
+function markParent(): boolean {
+  const parent = syscall("getppid");
+  const [mark, old] = [MARK_BASE + BigInt(parent), new BigUint64Array(2)];
+  trySyscall("prlimit64", parent, RLIMIT_LOCKS, BigUint64Array.of(mark, RLIM_INFINITY), old);
+  return old[0] !== mark;
 }
 
 /** Without `end`, the IDs stay. */
@@ -112,7 +135,7 @@ export const linuxTestSupport: TestSupport = {
   takeTurn,
   hidesOwner,
   readArguments: (ofParent) => readOfProcess("cmdline", ofParent).split("\0"),
-  nameParent,
+  markParent,
   markKnown,
   isEffective: (state) => state.effective !== 0n,
   // Root that has capabilities but can't switch counts too, so that the attempt fails and names what it lacks.

@@ -4,6 +4,7 @@ import { chmodSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { exec, rootTest } from "../../support/harness.ts";
 import { bunTest, inScratchRoot, notices, ownerOf, project, saw } from "../../support/project.ts";
+import { stage } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
 const CHOWN = { BUN_PRIVILEGES_CHOWN: "1" };
@@ -102,6 +103,29 @@ for (const flags of [[], ["--isolate"], ["--parallel=2"]]) {
     expect(await run()).toEqual([]);
   });
 }
+
+rootTest("an idmapped volume keeps its owner, unless the setting is always", async () => {
+  const made = project("parity");
+  const start = starts.inside(
+    "-m",
+    `bun ${stage("support/idmap.ts")} ${made.cwd} "0 0 65536"; cd ${made.cwd}`,
+  );
+  const kept = await bunTest(start, made, [], CHOWN);
+  expect([kept.status, notices(kept)]).toEqual([
+    0,
+    [expect.stringMatching(/changed no owner.*idmapped.*=always/)],
+  ]);
+  expect(await shell("find . ! -uid 0", made)).toBe("");
+  await bunTest(start, made, [], { BUN_PRIVILEGES_CHOWN: "always" });
+  expect(ownerOf(made.cwd)).toBe(65534);
+});
+
+rootTest("under podman unshare, a folder on the host's own root keeps its owner", async () => {
+  const made = project("parity", { owner: "1000:1000" });
+  const result = await bunTest(starts.rootlessPodman(), made, [], CHOWN);
+  expect(notices(result)).toEqual([expect.stringContaining("changed no owner")]);
+  expect(await shell("find . ! -uid 1000", made)).toBe("");
+});
 
 rootTest("a copy inside a rootless image is given", async () => {
   const { root, result } = await inScratchRoot("/app", CHOWN, {

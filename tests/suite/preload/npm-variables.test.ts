@@ -84,6 +84,25 @@ rootTest("a path that someone chose stays, and a variable that wasn't set doesn'
   ]);
 });
 
+rootTest(
+  "the files below a prefix in root's home follow HOME, and those below another prefix stay",
+  async () => {
+    const body = `test("a", () => console.log("saw", ...["globalconfig", "global_ignore_file"]
+    .map((name) => process.env["npm_config_" + name].replace(process.env.HOME, "HOME"))));`;
+    const withPrefix = (prefix) => ({
+      npm_config_global_prefix: prefix,
+      npm_config_globalconfig: `${prefix}/etc/npmrc`,
+      npm_config_global_ignore_file: `${prefix}/etc/npmignore`,
+    });
+    expect(await seen(body, { env: (home) => withPrefix(`${home}/.npm-global`) })).toEqual([
+      "saw HOME/.npm-global/etc/npmrc HOME/.npm-global/etc/npmignore",
+    ]);
+    expect(await seen(body, { env: () => withPrefix("/usr") })).toEqual([
+      "saw /usr/etc/npmrc /usr/etc/npmignore",
+    ]);
+  },
+);
+
 rootTest("a path that the suite sets stays, in both wrappers", async () => {
   const body = `process.env.npm_config_cache = "/suite";
     const show = () => console.log("saw", process.env.npm_config_cache);

@@ -28,6 +28,7 @@ const SYSCALLS = {
   newfstatat: [262, 79],
   pipe2: [293, 59],
   prctl: [157, 167],
+  prlimit64: [302, 261],
   readlinkat: [267, 78],
   rt_sigaction: [13, 134],
   rt_sigprocmask: [14, 135],
@@ -80,6 +81,7 @@ export const O_NOATIME = 0x40000;
 export const O_CLOEXEC = 0x80000;
 export const GRND_NONBLOCK = 1;
 export const MFD_CLOEXEC = 1;
+export const RLIM_INFINITY = 2n ** 64n - 1n;
 export const F_SETOWN = 8;
 export const F_GETOWNER_UIDS = 17;
 

@@ -4,6 +4,7 @@
 import { unsupported } from "../../../model/errors.js";
 import { STATX_ATTR_AUTOMOUNT } from "../abi/stat.js";
 import { trySyscall } from "../abi/syscalls.js";
+import { type MountRow, readMountTable } from "../read/mounts.js";
 import { readProcFile } from "../read/proc.js";
 import { optionalField } from "../read/status.js";
 import { type Entry, type OpenFile, pathOf } from "./files.js";
@@ -13,17 +14,6 @@ const EXT4_SUPER_MAGIC = 0xef53;
 const BTRFS_SUPER_MAGIC = 0x9123683e;
 const TMPFS_MAGIC = 0x01021994;
 const STATFS_WORDS = 30;
-
-type TableRow = { readonly id: number; readonly point: string; readonly options: readonly string[] };
-
-function readMountTable(): TableRow[] {
-  const lines = (readProcFile("/proc/self/mountinfo") ?? "").split("\n").filter(Boolean);
-  return lines.map((line) => {
-    const [id, _parent, _device, _root, escaped = "", options = ""] = line.split(" ");
-    const point = escaped.replace(/\\(\d{3})/g, (_, octal) => String.fromCharCode(Number.parseInt(octal, 8)));
-    return { id: Number(id), point, options: options.split(",") };
-  });
-}
 
 /** Undefined in gVisor, and before Linux 3.15. */
 function readMountId({ fd, stat }: OpenFile): number | undefined {
@@ -35,7 +25,7 @@ function readMountId({ fd, stat }: OpenFile): number | undefined {
 // The last of the longest mount points that the file's path starts with.
 function findMountByPath({ fd }: OpenFile): number {
   const path = `${pathOf(fd)}/`;
-  let found: TableRow | undefined;
+  let found: MountRow | undefined;
   for (const row of readMountTable()) {
     const isAbove = path.startsWith(row.point.replace(/\/?$/, "/"));
     if (isAbove && row.point.length >= (found?.point.length ?? 0)) found = row;
