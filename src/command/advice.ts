@@ -14,7 +14,7 @@ export const REWORDINGS: readonly [library: string, command: string][] = [
   ["chownTree in this library.", "--chown in this command."],
   [
     "Run Bun without --no-ffi-cc and --no-addons, and allow memfd_create.",
-    "Allow memfd_create, or leave out --cap-add and --no-new-privs.",
+    "Allow memfd_create, or leave out --cap-add.",
   ],
   ['Pass groups: "keep", or give the group up with setGroups first.', ""],
   ["Drop for good instead.", ""],

@@ -4,11 +4,11 @@
 // Any other failure ends it, or a later program of the same name would run in silence. No file is handed to a shell.
 
 import { orUndefined, quote } from "../model/errors.js";
+import { type Inheritance, replaceProcess, toUtf8 } from "../system/command-support.js";
+import { rawVariable } from "./given.js";
 import { explainMissing, explainRefusal } from "./hints.js";
-import type { Options } from "./options.js";
 import { isProgram, placesOf } from "./paths.js";
 import { CANNOT_RUN, NOT_FOUND, stop } from "./report.js";
-import type { Variables } from "./script.js";
 
 const { closeSync, existsSync, openSync, readSync } = process.getBuiltinModule("node:fs");
 
@@ -23,7 +23,7 @@ const BINPRM_BUF_SIZE = 256;
 
 const PASSED_OVER = ["EACCES", "ENOENT", "ENOTDIR", "ELOOP"];
 
-function headOf(path: string): string {
+function headOf(path: Buffer): string {
   if (!isProgram(path)) return "";
   const [fd, head] = [openSync(path, "r"), Buffer.alloc(BINPRM_BUF_SIZE)];
   const length = readSync(fd, head);
@@ -31,24 +31,32 @@ function headOf(path: string): string {
   return head.toString("utf8", 0, length);
 }
 
-export function exec({ user, command: [name = "", ...args] }: Options, variables: Variables): never {
+/** `words` and `variables` are in Latin-1, which keeps any bytes. `user` is for a hint. */
+export function exec(
+  user: string,
+  words: readonly string[],
+  variables: readonly string[],
+  inheritance: Inheritance,
+): never {
+  const [rawName = ""] = words;
+  const name = toUtf8(rawName);
   // Bun ignores these two signals, and the command would inherit that. A signal that has a handler gets its default
   // action back at the exec.
   for (const signal of ["SIGPIPE", "SIGXFSZ"]) process.on(signal, () => {});
-  const env = Object.fromEntries(Object.entries(variables).filter(([, value]) => value !== undefined));
   const cannotRun = (why: string): never => stop(`Cannot run ${quote(name)}. ${why}`, CANNOT_RUN);
   let firstRefusal: string | undefined;
-  for (const path of placesOf(name)) {
+  for (const place of placesOf(rawName, rawVariable("PATH"))) {
+    const path = Buffer.from(place, "latin1");
     // A path is tried even if it can't be seen, so that a closed folder isn't taken for a missing file.
-    if (path !== name && !existsSync(path)) continue;
+    if (place !== rawName && !existsSync(path)) continue;
     const head = orUndefined(() => headOf(path)) ?? "";
     if (CRLF_LINE.test(head)) cannotRun("Its #! line ends in CRLF. Save it with LF line ends.");
     try {
-      process.execve?.(path, [name, ...args], env);
+      replaceProcess(place, words, variables, inheritance);
     } catch (error) {
       const { code = "" } = error as NodeJS.ErrnoException;
       if (code !== "EACCES" && !existsSync(path)) continue;
-      const refusal = explainRefusal(code, path, INTERPRETER.exec(head)?.[1]);
+      const refusal = explainRefusal(code, `${path}`, INTERPRETER.exec(head)?.[1]);
       if (!PASSED_OVER.includes(code)) cannotRun(refusal);
       firstRefusal ??= refusal;
     }

@@ -2,29 +2,16 @@
 
 import type { ChownResult } from "../index.js";
 import { orUndefined, quote } from "../model/errors.js";
+import { readMountPoints } from "../system/command-support.js";
 import { reword } from "./advice.js";
+import { findAbove, realPathOf } from "./paths.js";
 import { say } from "./report.js";
 
-const { lstatSync, readFileSync, realpathSync } = process.getBuiltinModule("node:fs");
+const { lstatSync } = process.getBuiltinModule("node:fs");
 const { join } = process.getBuiltinModule("node:path");
 
 /** An entry that was skipped below a path, or that is the path itself. */
 type Skipped = { readonly path: string; readonly realPath: string; readonly isTop: boolean };
-
-export const realPathOf = (path: string): string => orUndefined(() => realpathSync.native(path)) ?? path;
-
-/** Each mount point, and whether it is read-only. Of several mounts at one point, the last is on top. */
-function readMountPoints(): Map<string, boolean> {
-  const table = orUndefined(() => readFileSync("/proc/self/mountinfo", "utf8")) ?? "";
-  const fromOctal = (_: string, digits: string): string => String.fromCharCode(Number.parseInt(digits, 8));
-  const mounts = table.split("\n").map((line) => {
-    // The fifth field is the mount point. The sixth has the mount's options, and the last has the filesystem's.
-    const [point = "", ...rest] = line.split(" ").slice(4);
-    const isReadOnly = [rest[0], rest.at(-1)].some((options) => options?.split(",")[0] === "ro");
-    return [point.replace(/\\(\d{3})/g, fromOctal), isReadOnly] as const;
-  });
-  return new Map(mounts);
-}
 
 /** For an entry that is no mount point. */
 function explainSkip({ realPath }: Skipped): string {
@@ -40,6 +27,16 @@ function skippedBelow(top: string, realTop: string, { skipped }: ChownResult): S
   return skipped.map((path) => ({ path, realPath: join(realTop, path.slice(length)), isTop: path === top }));
 }
 
+/** The mounts at and below the read-only ones in `readOnly`, which maps each real path to the path as it was reached. */
+function mountsBelow(readOnly: ReadonlyMap<string, string>, points: Iterable<string>): Skipped[] {
+  return [...points].flatMap((realPath) => {
+    const above = findAbove(realPath, readOnly);
+    return above === undefined
+      ? []
+      : { path: readOnly.get(above) + realPath.slice(above.length), realPath, isTop: false };
+  });
+}
+
 /** `results` has one for each of `paths`. */
 export function reportLeftovers(paths: readonly string[], results: readonly ChownResult[]): void {
   const walks = results.map((result, at) => {
@@ -50,23 +47,27 @@ export function reportLeftovers(paths: readonly string[], results: readonly Chow
   });
   const mountPoints = readMountPoints();
   const isMount = ({ realPath, isTop }: Skipped): boolean => !isTop && mountPoints.has(realPath);
-  const mounts = walks.flatMap((walk) => walk.skipped.filter(isMount)).map(({ realPath }) => realPath);
+  const met = walks.flatMap((walk) => walk.skipped.filter(isMount));
   // Nobody expects to write to a read-only mount below a path, even if it has a --chown of its own.
-  const readOnly = mounts.filter((point) => mountPoints.get(point));
-  const counted = walks.filter(({ top }) => !readOnly.includes(top));
-  // Any other mount that has a --chown of its own has been dealt with there.
-  const settled = [...readOnly, ...walks.map(({ top }) => top)];
-  const skipped = counted
-    .flatMap((walk) => walk.skipped)
-    .filter((entry) => !(isMount(entry) && settled.includes(entry.realPath)));
+  const readOnly = new Map(
+    met.filter(({ realPath }) => mountPoints.get(realPath)).map(({ realPath, path }) => [realPath, path]),
+  );
+  const counted = walks.filter(({ top }) => !readOnly.has(top));
+  // But a writable one may lie below it. If that has a --chown of its own, it has been dealt with there.
+  const tops = new Set(walks.map(({ top }) => top));
+  const mounts = [...met, ...mountsBelow(readOnly, mountPoints.keys())].filter(
+    ({ realPath }) => !mountPoints.get(realPath) && !tops.has(realPath),
+  );
+  const others = counted.flatMap((walk) => walk.skipped.filter((entry) => !isMount(entry)));
+  const skipped = new Set(mounts.map(({ realPath }) => realPath)).size + others.length;
   const failed = counted.flatMap((walk) => walk.failed);
 
-  const [mount, other] = [skipped.find(isMount), skipped.find((entry) => !isMount(entry))];
+  const [mount, other] = [mounts[0], others[0]];
   const examples = [
     failed[0] && reword(failed[0].message),
     mount && `${quote(mount.path)} is another mount, and needs its own --chown.`,
     other && `${quote(other.path)} ${explainSkip(other)}.`,
   ].filter(Boolean);
   if (examples.length === 0) return;
-  say(`--chown: ${skipped.length} skipped, ${failed.length} failed. First: ${examples.join(" Also: ")}`);
+  say(`--chown: ${skipped} skipped, ${failed.length} failed. First: ${examples.join(" Also: ")}`);
 }

@@ -1,7 +1,8 @@
-// Reads the command line, and PUID and PGID.
+// Reads the command line, and the variables that steer the command.
 
 import { type Capability, isCapability } from "../model/capabilities.js";
 import { quote } from "../model/errors.js";
+import { variable } from "./given.js";
 import { exit, stop } from "./report.js";
 
 export type Options = {
@@ -13,6 +14,7 @@ export type Options = {
   addGroups?: "inherited";
   puid?: number | undefined;
   pgid?: number | undefined;
+  trustsUser: boolean;
 };
 
 export const MANIFEST = `${import.meta.dir}/../../package.json`;
@@ -31,6 +33,8 @@ A start with neither root nor CAP_SETUID keeps its own user, and still runs COMM
   --puid            Take the uid from PUID and the gid from PGID, where they are set.
   --help, -h        Show this text.
   --version         Show the version.
+
+A start stops if USER could change what root runs at the next one, unless BUN_PRIVILEGES_TRUST_USER=1.
 
 Examples:
   bun-privileges app bun server.ts
@@ -53,15 +57,21 @@ function toCapability(word: string): Capability {
 }
 
 // An env file or a compose file easily leaves quotes or a carriage return in a value.
-function idFrom(variable: string): number | undefined {
-  const text = process.env[variable] ?? "";
+function numberFrom(name: string, limit: number, cure: string): number | undefined {
+  const text = variable(name) ?? "";
   if (/^[\s"']*$/.test(text)) return undefined;
-  const id = Number(/^[\s"']*(\d+)[\s"']*$/.exec(text)?.[1]);
-  return id < ID_LIMIT ? id : stop(`${variable} is ${quote(text)}. Set it to a numeric ID, such as 1000.`);
+  const number = Number(/^[\s"']*(\d+)[\s"']*$/.exec(text)?.[1]);
+  return number < limit ? number : stop(`${name} is ${quote(text)}. ${cure}`);
 }
 
+const idFrom = (name: string): number | undefined =>
+  numberFrom(name, ID_LIMIT, "Set it to a numeric ID, such as 1000.");
+
+const trustsUser = (): boolean =>
+  numberFrom("BUN_PRIVILEGES_TRUST_USER", 2, "Set it to 1, or leave it out.") === 1;
+
 export function parseOptions([...words]: readonly string[]): Options {
-  const options: Omit<Options, "user" | "command"> = { capabilities: [], chown: [] };
+  const options: Omit<Options, "user" | "command" | "trustsUser"> = { capabilities: [], chown: [] };
   while (words[0]?.startsWith("-")) {
     const word = words.shift() as string;
     if (word === "--") break;
@@ -78,5 +88,5 @@ export function parseOptions([...words]: readonly string[]): Options {
   }
   const [user, ...command] = words;
   if (!user || !command[0]) stop(`No ${user ? "command" : "user"} was given.\n${USAGE}`);
-  return { ...options, user, command };
+  return { ...options, user, command, trustsUser: trustsUser() };
 }

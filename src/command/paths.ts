@@ -1,26 +1,45 @@
 // Where a program is looked for, and which folders lie on the way to a file. Nothing here opens a file.
 
-import type { Stats } from "node:fs";
+import type { PathLike, Stats } from "node:fs";
 import { orUndefined, succeeds } from "../model/errors.js";
-import { VARIABLES } from "./script.js";
+import { variable } from "./given.js";
 
-const { accessSync, constants, lstatSync, readlinkSync, statSync } = process.getBuiltinModule("node:fs");
+const { accessSync, constants, lstatSync, readlinkSync, realpathSync, statSync } =
+  process.getBuiltinModule("node:fs");
 const { basename, dirname, join, resolve } = process.getBuiltinModule("node:path");
 
 const DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
 /** Where to look for a program, in the order of PATH. An empty entry of PATH is the working directory. */
-export function placesOf(name: string): string[] {
+export function placesOf(name: string, folders = variable("PATH")): string[] {
   if (name.includes("/")) return [name];
-  return (VARIABLES["PATH"] ?? DEFAULT_PATH).split(":").map((folder) => `${folder || "."}/${name}`);
+  return (folders ?? DEFAULT_PATH).split(":").map((folder) => `${folder || "."}/${name}`);
 }
 
 /** A folder that has been deleted has no path, so there a relative path stays as it is. */
 export const absolute = (path: string): string => orUndefined(() => resolve(path)) ?? path;
 
-const canExecute = (path: string): boolean => succeeds(() => accessSync(path, constants.X_OK));
+export const realPathOf = (path: string): string => orUndefined(() => realpathSync.native(path)) ?? path;
 
-export function isProgram(path: string): boolean {
+/** `path` itself if it is one of `folders`, or else the nearest of them above it. All are real paths. */
+export function findAbove(path: string, folders: Pick<ReadonlySet<string>, "has">): string | undefined {
+  if (folders.has(path)) return path;
+  return dirname(path) === path ? undefined : findAbove(dirname(path), folders);
+}
+
+/** The code of the error that writing to `path` would give, if any. */
+export function whyNotWritable(path: string): string | undefined {
+  try {
+    accessSync(path, constants.W_OK);
+    return undefined;
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code ?? "EUNKNOWN";
+  }
+}
+
+const canExecute = (path: PathLike): boolean => succeeds(() => accessSync(path, constants.X_OK));
+
+export function isProgram(path: PathLike): boolean {
   return orUndefined(() => statSync(path, { throwIfNoEntry: false }))?.isFile() === true && canExecute(path);
 }
 

@@ -1,41 +1,73 @@
-// Undoes what the shell script beside this file did to start Bun safely. In an image with no shell, there was no script.
+// Reads what the shell script beside this file noted of the start, and goes back to its folder. In an image with no shell, there was no script.
 
+import { orUndefined } from "../model/errors.js";
 import { stop } from "./report.js";
 
-const { closeSync } = process.getBuiltinModule("node:fs");
-
-export type Variables = Record<string, string | undefined>;
+const { closeSync, statSync } = process.getBuiltinModule("node:fs");
 
 const FLAGS = ["--no-env-file", "--config=/dev/null", "--tsconfig-override=/dev/null", "--no-install"];
-const ASIDE = "ASIDE_FROM_BUN_";
-const SET_BY_SCRIPT = /^(BUN_PRIVILEGES_(COMMAND|FOLDER)|BUN_RUNTIME_TRANSPILER_CACHE_PATH|PATH|PWD|OLDPWD)$/;
+const DESCRIPTORS = "/proc/self/fd/";
+/** The first needs no access to the folder, and the second no /proc. */
+const NAMES_OF_FOLDER = ["/proc/self/cwd", "."];
+
+export const LAUNCHER_CURE = 'If the "bun" on PATH is a launcher that does that, put Bun itself before it.';
 
 /** The path by which the script was run, if it was. */
 export const SCRIPT = process.env["BUN_PRIVILEGES_COMMAND"];
 
-function originalVariables(): Variables {
-  if (SCRIPT === undefined) return { ...process.env };
-  const original = (name: string): string => (name.startsWith(ASIDE) ? name.slice(ASIDE.length) : name);
-  const entries = Object.entries(process.env).filter(([name]) => !SET_BY_SCRIPT.test(name));
-  return Object.fromEntries(entries.map(([name, value]) => [original(name), value]));
+function readLines(): string[] {
+  const lines: string[] = [];
+  for (;;) {
+    const line = SCRIPT && process.env[`BUN_PRIVILEGES_LINE_${lines.length}`];
+    if (!line) return lines;
+    lines.push(line);
+  }
 }
 
-/** The variables as they were before the script changed them. */
-export const VARIABLES: Readonly<Variables> = originalVariables();
+const LINES = readLines();
 
-export function returnToWorkingDirectory(): void {
-  const wayBack = process.env["BUN_PRIVILEGES_FOLDER"];
-  if (wayBack === undefined) return;
-  const fd = Number(wayBack.split("/").at(-1));
+/** The script's lines of the form "NAME VALUE". The rest are base64, which has no space. */
+export const NOTES: ReadonlyMap<string, string> = new Map(
+  LINES.filter((line) => line.includes(" ")).map((line) => line.split(/ (.*)/, 2) as [string, string]),
+);
+
+/** The whole of /proc/PID/environ as it was at the start, in Latin-1, if the script could copy it. */
+export function copiedVariables(): string | undefined {
+  const base64 = LINES.filter((line) => !line.includes(" ")).join("");
+  return NOTES.has("variables") ? Buffer.from(base64, "base64").toString("latin1") : undefined;
+}
+
+/** Whether `path` leads to the file that it did at the start. */
+export function isAsNoted(path: string): boolean {
+  const stat = orUndefined(() => statSync(path, { bigint: true }));
+  return (
+    stat !== undefined &&
+    NOTES.get(path) === `${BigInt.asUintN(64, stat.dev)} ${BigInt.asUintN(64, stat.ino)}`
+  );
+}
+
+function goBack(wayBack: string): void {
   try {
     process.chdir(wayBack);
   } catch (error) {
     // Once the descriptor has been closed, its number may be in use for another file.
     if (!["ENOENT", "ENOTDIR"].includes((error as NodeJS.ErrnoException).code ?? "")) throw error;
-    const cure = 'If the "bun" on PATH is a launcher that closes descriptors, put Bun itself before it.';
-    stop(`Cannot go back to the working directory, because descriptor ${fd} was closed. ${cure}`);
+    const cause = wayBack.startsWith(DESCRIPTORS)
+      ? `descriptor ${wayBack.slice(DESCRIPTORS.length)} was closed. ${LAUNCHER_CURE}`
+      : "it was moved.";
+    stop(`Cannot go back to the working directory, because ${cause}`);
   }
-  closeSync(fd);
+  if (wayBack.startsWith(DESCRIPTORS)) closeSync(Number(wayBack.slice(DESCRIPTORS.length)));
+}
+
+export function returnToWorkingDirectory(): void {
+  const wayBack = process.env["BUN_PRIVILEGES_FOLDER"];
+  if (wayBack !== undefined) goBack(wayBack);
+  const folder = NAMES_OF_FOLDER.find((name) => NOTES.has(name));
+  if (folder !== undefined && !isAsNoted(folder))
+    stop(
+      `This isn't the folder where the start began: something changed the folder, or reused a descriptor. ${LAUNCHER_CURE}`,
+    );
 }
 
 /** By now Bun has read whatever a missing flag let it read. Stopping still makes sure that the mistake is noticed. */

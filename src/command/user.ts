@@ -1,14 +1,15 @@
 // Becomes the user that the options name.
 
-import type { Identity } from "../index.js";
+import type { Identity, UserAccount } from "../index.js";
 import * as library from "../index.js";
+import { openPipes, toLatin1 } from "../system/command-support.js";
 import { system } from "../system/index.js";
-import { give } from "./chown.js";
+import { checkPaths, give } from "./chown.js";
+import { VARIABLES } from "./given.js";
 import { hintForUser } from "./hints.js";
 import type { Options } from "./options.js";
 import { say, sentences } from "./report.js";
-import type { Variables } from "./script.js";
-import { findSuspects, warnOfSuspects } from "./warning.js";
+import { findSuspects, refuseGifts, refuseSuspects } from "./trust.js";
 
 /** Whether the process is root, may be, or could make itself root. */
 export function mustSwitch(): boolean {
@@ -27,13 +28,12 @@ function identityOf({ user, puid, pgid, addGroups }: Options): Identity {
   return library.resolveIdentity({ uid: puid ?? named.uid, gid, groups }, { addGroups });
 }
 
-function drop(identity: Identity, { capabilities, noNewPrivs }: Options): void {
+function drop(identity: Identity, { capabilities }: Options): void {
   const kept = capabilities.filter((name) => library.currentCapabilities().permitted.includes(name));
   const keeping = { keepCapabilities: kept, inheritCapabilities: kept.length > 0 };
   // The exec ends an emulator's threads.
   library.dropPrivileges(identity, {
     ...keeping,
-    noNewPrivs,
     env: false,
     allowForeignThreads: true,
     exitOnFailure: false,
@@ -62,16 +62,25 @@ function requireIdentity(options: Options): Identity {
   }
 }
 
-/** Returns the user's variables. */
-export function switchUser(options: Options): Variables {
+function variablesOf(account: UserAccount | undefined): string[] {
+  const names = account ? [`USER=${account.name}`, `LOGNAME=${account.name}`] : [];
+  const others = VARIABLES.filter((entry) => !/^(HOME|USER|LOGNAME)=/.test(entry));
+  return others.concat([`HOME=${account?.home || "/"}`, ...names].map(toLatin1));
+}
+
+/** Returns the variables for COMMAND. */
+export function switchUser(options: Options): string[] {
   const identity = requireIdentity(options);
   const account = library.lookupUser(options.user.split(":")[0] as string);
   if (identity.uid === 0) beRoot(identity);
   else {
-    give(options.chown, identity);
-    const suspects = findSuspects(identity.uid);
+    const gifts = checkPaths(options.chown, identity);
+    if (!options.trustsUser) refuseGifts(gifts, identity.uid);
+    give(gifts, identity);
+    const suspects = options.trustsUser ? [] : findSuspects(identity.uid);
+    openPipes();
     drop(identity, options);
-    warnOfSuspects(suspects, identity.uid);
+    refuseSuspects(suspects, identity.uid, account?.home);
   }
-  return { HOME: account?.home || "/", USER: account?.name, LOGNAME: account?.name };
+  return variablesOf(account);
 }

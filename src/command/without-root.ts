@@ -1,11 +1,10 @@
-// A start that isn't root and can't change its user, as under `docker run --user`. Nothing here may stop it.
+// A start that isn't root and can't change its user, as under `docker run --user`. It says what it couldn't do, and goes on.
 
 import * as library from "../index.js";
-import { orUndefined, quote, succeeds } from "../model/errors.js";
+import { quote } from "../model/errors.js";
+import { findUnwritable } from "./chown.js";
 import type { Options } from "./options.js";
 import { say, sentences } from "./report.js";
-
-const { readFileSync } = process.getBuiltinModule("node:fs");
 
 /** What to say if the uid isn't the one that was asked for. */
 function compareUid({ user, puid }: Options): string {
@@ -22,23 +21,15 @@ function compareUid({ user, puid }: Options): string {
   }
 }
 
-/** Returns what to say if the flag isn't set afterwards. */
-function setNoNewPrivs(): string {
-  // Not by currentCapabilities(), which throws without the JIT.
-  const status = orUndefined(() => readFileSync("/proc/self/status", "latin1")) ?? "";
-  if (/^NoNewPrivs:\s*1$/m.test(status)) return "";
-  const cure =
-    "Set it where the process starts (Docker: --security-opt no-new-privileges; systemd: NoNewPrivileges=yes).";
-  // The only call that sets the flag for this user would take its capabilities away.
-  if (library.isPrivileged())
-    return `--no-new-privs wasn't applied, because the process holds a capability. ${cure}`;
-  const isSet = succeeds(() =>
-    library.dropCapabilities({ noNewPrivs: true, allowForeignThreads: true, exitOnFailure: false }),
-  );
-  return isSet ? "" : `--no-new-privs couldn't be applied. ${cure}`;
+/** What to say if --chown was needed. */
+function nameUnwritable(paths: readonly string[]): string {
+  const [first, ...others] = findUnwritable(paths);
+  if (first === undefined) return "";
+  const which = quote(first) + (others.length > 0 ? ` and ${others.length} more` : "");
+  return `--chown takes root, and uid ${process.geteuid?.()} can't write to ${which}. Start as root, or give that to this uid beforehand.`;
 }
 
 export function stayAsUser(options: Options): void {
-  const line = sentences(compareUid(options), options.noNewPrivs === true && setNoNewPrivs());
+  const line = sentences(compareUid(options), nameUnwritable(options.chown));
   if (line) say(line);
 }

@@ -1,7 +1,7 @@
 // Bun 1.3.14, which is too old: every change of identity is refused, and an ordinary user can still start. Needs PLATFORMS.
 import { expect } from "bun:test";
 import { statSync } from "node:fs";
-import { launch, line, stateAfter } from "../support/command.ts";
+import { launch, stateAfter } from "../support/command.ts";
 import { bare, rootTest, run } from "../support/harness.ts";
 import { bunTest, project } from "../support/project.ts";
 import { entrypointIn, read } from "../support/samples.ts";
@@ -85,7 +85,7 @@ rootTest("the README's ENTRYPOINT ends with 125, and a start without root works"
     stderr: "",
   });
   expect(await stateAfter(["--no-new-privs", "7"], { env, start: starts.user(7) })).toMatchObject({
-    nnp: false,
-    stderr: line("couldn't be applied"),
+    nnp: true,
+    stderr: "",
   });
 });

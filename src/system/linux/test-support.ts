@@ -17,10 +17,11 @@ import {
 import { D_NAME } from "./abi/dirent.js";
 import { statAt } from "./abi/stat.js";
 import { libc, syscall, trySyscall } from "./abi/syscalls.js";
-import { pathOf, toUtf8 } from "./chown/files.js";
+import { toUtf8 } from "./chown/files.js";
 import { Mount } from "./chown/mount.js";
 import { withResolved } from "./chown/resolve.js";
 import { linux } from "./index.js";
+import { standardPipes } from "./pipes.js";
 import type { LinuxState } from "./read/caller.js";
 import { hasFeature } from "./read/features.js";
 import { readMountTable } from "./read/mounts.js";
@@ -34,11 +35,9 @@ const ENOTEMPTY = 39;
 const RLIMIT_LOCKS = 10;
 /** As good as no limit, should a system ever apply it. */
 const MARK_BASE = 2n ** 40n;
-const STANDARD_STREAMS = [0, 1, 2];
 
-// An unnamed pipe can be reached only through a process that holds it, so its mode protects nothing else.
 function openPipes(): void {
-  for (const fd of STANDARD_STREAMS) if (pathOf(fd)?.startsWith("pipe:[")) trySyscall("fchmod", fd, 0o666);
+  for (const fd of standardPipes()) trySyscall("fchmod", fd, 0o666);
 }
 
 const ownerOf = (path: string): number | undefined => statAt(AT_FDCWD, path)?.uid;

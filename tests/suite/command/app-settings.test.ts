@@ -39,7 +39,6 @@ for (const [name, guard, files, env, below = ""] of [
   ["jsconfig.json", FLAGS[2], paths("jsconfig.json")],
   ["tsconfig.json in a folder above", FLAGS[2], paths("tsconfig.json"), {}, "app"],
   ["bunfig.toml", FLAGS[1], { "bunfig.toml": 'preload = ["./planted.ts"]' }],
-  [".env", FLAGS[0], { ".env": "PUID=0\nFROM_FILE=planted" }],
   ["BUN_OPTIONS", "move_aside\n", {}, { BUN_OPTIONS: "--preload ./planted.ts" }],
   ["BUN_OPTIONS beside an odd IFS", "move_aside\n", {}, { BUN_OPTIONS: "--preload ./planted.ts", IFS: "_" }],
   ["BUN_INSPECT_PRELOAD", "move_aside\n", {}, { BUN_INSPECT_PRELOAD: "./planted.ts" }],
@@ -49,9 +48,18 @@ for (const [name, guard, files, env, below = ""] of [
     const by = (project) => ({ cwd, env: withCache(env), by: [commandIn(project)] });
     for (const project of [stage(), installed(LEAVE)])
       expect(await launch(SHOW, by(project))).toMatchObject({ output: "2000\n", status: 0 });
-    expect((await launch(SHOW, by(installed(guard)))).stdout).toMatch(/^(planted 0|0 planted)$/m);
+    expect((await launch(SHOW, by(installed(guard)))).stdout).toMatch(/^planted 0$/m);
   });
 }
+
+rootTest(".env isn't obeyed, as it is without --no-env-file", async () => {
+  // The command takes the user's variables from /proc, and those of its own script from Bun.
+  const cwd = folder({ ".env": "PUID=0\nFROM_FILE=planted\nBUN_PRIVILEGES_FOLDER=/missing" });
+  const by = (project) => ({ cwd, by: [commandIn(project)] });
+  for (const project of [stage(), installed(LEAVE)])
+    expect(await launch(SHOW, by(project))).toMatchObject({ output: "2000\n", status: 0 });
+  expect((await launch(SHOW, by(installed(FLAGS[0])))).stderr).toContain("Cannot go back");
+});
 
 // An entry holds its text's offset, length and hash, at these places.
 function tamper(home) {

@@ -43,7 +43,7 @@ for (const env of [
       const { stdout, stderr } = await launch(["app", "env", "-0"], {
         start: [...start, "env", "-i", ...given],
       });
-      const seen = stdout.split("\0").filter((entry) => entry && !/^(PWD|SHLVL|_)=/.test(entry));
+      const seen = stdout.split("\0").filter((entry) => entry);
       expect([seen.sort(), stderr]).toEqual([[...given, ...added].sort(), ""]);
     }
   });
@@ -56,15 +56,11 @@ rootTest("the search goes on past a program that only root may run, and past a f
   expect(await launch(["app", "job"], { cwd, env })).toMatchObject({ output: "c\n", status: 0 });
 });
 
-rootTest("an exported SHELLOPTS reaches the command as it would from any script", async () => {
+rootTest("an exported SHELLOPTS does the script no harm, and reaches the command as it came", async () => {
   const bash = starts.inside("-m", "mount --bind /bin/bash /bin/sh");
-  const script = join(programs({ plain: '#!/bin/sh\nshift; exec "$@"' }), "plain");
   for (const SHELLOPTS of ["hashall", "noglob", "allexport:errexit:nounset:pipefail"]) {
-    const options = { start: [...bash, "env", `SHELLOPTS=${SHELLOPTS}`] };
-    const show = ["app", "printenv", "SHELLOPTS"];
-    const { output } = await launch(show, options);
-    expect(output).toBe((await launch(show, { ...options, by: [script] })).output);
-    expect(output.includes("noglob")).toBe(SHELLOPTS === "noglob");
+    const start = [...bash, "env", `SHELLOPTS=${SHELLOPTS}`];
+    expect((await launch(["app", "printenv", "SHELLOPTS"], { start })).output).toBe(`${SHELLOPTS}\n`);
   }
 });
 
@@ -119,9 +115,7 @@ rootTest("without PATH, the usual six folders are searched, and none is added fo
     start: scratch,
     by: [stage("bun-privileges")],
   });
-  // BusyBox exports its default, from any script.
-  const byShell = await exec([...scratch, "/bin/sh", "-c", "printenv PATH"]);
-  expect(shown.output).toBe(`app\n${byShell.output}`);
+  expect(shown.output).toBe("app\n");
 });
 
 // Such a folder may be a mount that doesn't answer.

@@ -107,6 +107,10 @@ rootTest("uid 0, if asked for, runs the command and says so", async () => {
   expect(statSync(join(cwd, "file")).uid).toBe(7);
 });
 
+rootTest("uid 0 gets --no-new-privs too", async () => {
+  expect(await stateAfter(["--no-new-privs", "root"])).toMatchObject({ uid: all(0), nnp: true });
+});
+
 rootTest("uid 0 with another gid gets that user's groups, and with its own gid keeps root's", async () => {
   const groupsAfter = async (args, env) =>
     (await stateAfter(args, { start: starts.extraGroups, env })).groups;

@@ -1,6 +1,6 @@
 // --chown on volumes inside volumes, which may be missing or read-only.
 import { expect } from "bun:test";
-import { existsSync, statSync } from "node:fs";
+import { existsSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { launch, line } from "../../support/command.ts";
 import { rootTest } from "../../support/harness.ts";
@@ -99,6 +99,41 @@ rootTest("a read-only mount hides no other line, and isn't counted in it", async
   expect((await give(script, ["data", "data/conf"])).stderr).toEqual(
     line('1 skipped, 0 failed. First: "data/db" is another mount'),
   );
+});
+
+rootTest(
+  "a writable volume below a read-only mount is named, unless it has a --chown, or is covered",
+  async () => {
+    const script =
+      "mkdir data/conf other/up; mount --bind -o ro other data/conf; mount -t tmpfs none data/conf/up";
+    for (const paths of [["data"], ...inBothOrders(["data", "data/conf"])])
+      expect((await give(script, paths)).stderr).toEqual(
+        line('1 skipped, 0 failed. First: "data/conf/up" is another mount'),
+      );
+    expect((await give(script, ["data", "data/conf", "data/conf/up"], "touch data/conf/up/new")).output).toBe(
+      "",
+    );
+    expect((await give(`${script}; mount --bind -o ro other data/conf`, ["data"])).output).toBe("");
+  },
+);
+
+rootTest("the mount on top counts, even if it is the older one", async () => {
+  const moved = (older, newer) => `mkdir data/conf; mount -t tmpfs -o ${older} none other
+    mount -t tmpfs -o ${newer} none data/conf; mount --move other data/conf`;
+  expect((await give(moved("rw", "ro"), ["data"])).stderr).toEqual(line('"data/conf" is another mount'));
+  expect((await give(moved("ro", "rw"), ["data"])).stderr).toBe("");
+});
+
+rootTest("the calls for missing inner paths grow no faster than their number", async () => {
+  const callsFor = async (count) => {
+    const cwd = folder({ "data/file": "" });
+    const paths = [...Array.from({ length: count }, (_, at) => `data/${at}`), "data"];
+    const start = ["strace", "-o", "log", "-e", "trace=%file"];
+    const result = await launch([...paths.map((path) => `--chown=${path}`), "app", "true"], { cwd, start });
+    expect(result).toMatchObject({ status: 0, output: "" });
+    return readFileSync(join(cwd, "log"), "utf8").split("\n").length;
+  };
+  expect(await callsFor(200)).toBeLessThan(2 * (await callsFor(100)));
 });
 
 rootTest("a read-only path that lies in no other one is still reported", async () => {

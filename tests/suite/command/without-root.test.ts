@@ -26,17 +26,11 @@ for (const [args, start, expected, said, env] of [
   ["--no-new-privs 7", starts.user(7), { ...SEVEN, nnp: true }, undefined, { TMPDIR: "/missing" }],
   ["--no-new-privs 7", [...starts.user(7), "--inh-caps=+chown"], { prm: "0", nnp: true }],
   ["--no-new-privs app", starts.user(7), { ...SEVEN, nnp: true }, 'not as "app"'],
-  [
-    "--no-new-privs 7",
-    binder,
-    { ...BINDER, nnp: false },
-    "--no-new-privs wasn't applied.*holds a capability",
-  ],
-  ["--no-new-privs app", binder, { ...BINDER, nnp: false }, 'not as "app".*--no-new-privs wasn\'t applied'],
+  ["--no-new-privs 7", binder, { ...BINDER, nnp: true }],
+  ["--no-new-privs app", binder, { ...BINDER, nnp: true }, 'not as "app"'],
   ["--no-new-privs 7", [...binder, "--no-new-privs"], { ...BINDER, nnp: true }],
   ["7", NO_JIT, SEVEN],
   ["app", NO_JIT, SEVEN, 'couldn\'t look up whether that is "app"'],
-  ["--no-new-privs 7", NO_JIT, { ...SEVEN, nnp: false }, "--no-new-privs couldn't be applied"],
   ["--no-new-privs 7", [...NO_JIT, "--no-new-privs"], { ...SEVEN, nnp: true }],
 ]) {
   rootTest(`${args}, with ${JSON.stringify(env ?? {})} from ${start.join(" ")}`, async () => {
@@ -45,15 +39,36 @@ for (const [args, start, expected, said, env] of [
   });
 }
 
-rootTest(
-  "where no thread can be checked, the command still runs, and a line says what wasn't set",
-  async () => {
-    const start = [...starts.inside("-m", `mount --bind ${folder()} /proc/$$/task`), ...starts.user(7)];
-    const by = ["bun", ...FLAGS, stage("bun-privileges")];
-    expect(await launch(["--no-new-privs", "7", "id", "-u"], { start, by })).toMatchObject({
-      status: 0,
-      stdout: "7\n",
-      stderr: line("--no-new-privs couldn't be applied"),
+rootTest("where --no-new-privs isn't set and can't be, the start stops with the cure", async () => {
+  const strace = ["strace", "-f", "-o", "/dev/null", "-e", "trace=prctl", "-e", "inject=prctl:retval=0"];
+  for (const start of [NO_JIT, [...starts.user(7), ...strace]]) {
+    expect(await launch(["--no-new-privs", "7", "id", "-u"], { start })).toMatchObject({
+      status: 125,
+      stdout: "",
+      stderr: line("--no-new-privs couldn't be applied.*--security-opt no-new-privileges"),
     });
-  },
-);
+  }
+});
+
+rootTest("--no-new-privs is set even where no thread can be checked", async () => {
+  const start = [...starts.inside("-m", `mount --bind ${folder()} /proc/$$/task`), ...starts.user(7)];
+  const by = ["bun", ...FLAGS, stage("bun-privileges")];
+  expect(await stateAfter(["--no-new-privs", "7"], { start, by })).toMatchObject({ nnp: true, stderr: "" });
+});
+
+for (const [paths, said, start = starts.user(7)] of [
+  [["own"]],
+  [["own", "own/missing", "own/conf"]],
+  [["roots"], undefined, starts.holding(7, "dac_override")],
+  [["own", "roots"], 'uid 7 can\'t write to "roots"\\. Start as root'],
+  [["own/conf", "roots", "missing"], 'can\'t write to "own/conf" and 2 more'],
+  [["own", "own/roots"], 'can\'t write to "own/roots"'],
+]) {
+  rootTest(`--chown of ${paths} from ${start.join(" ")} says: ${said ?? "nothing"}`, async () => {
+    const script =
+      "mkdir -p own/conf own/roots roots; chown 7 own own/conf; mount --bind -o ro own/conf own/conf";
+    const args = [...paths.flatMap((path) => ["--chown", path]), "7"];
+    const options = { cwd: folder(), start: [...starts.inside("-m", script), ...start] };
+    expect(await stateAfter(args, options)).toMatchObject({ uid: all(7), stderr: said ? line(said) : "" });
+  });
+}

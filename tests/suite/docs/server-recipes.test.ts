@@ -64,8 +64,8 @@ for (const [env, start, expected, said] of [
   [{}, starts.only(...capabilitiesIn(example("compose.yaml"))), { ...bare(1000), ...HEIR }],
   [{ PUID: "0" }, starts.root, { uid: all(0) }, "runs as root"],
   [{ PUID: "1234" }, starts.user(7), { uid: all(7), nnp: true }, "not as PUID 1234"],
-  [{ PUID: "7" }, starts.user(7), { uid: all(7), nnp: true }],
-  [{ PUID: "1234" }, starts.holding(7, "chown"), { uid: all(7), prm: "1" }, "--no-new-privs wasn't applied"],
+  [{ PUID: "7" }, starts.user(7), { uid: all(7), nnp: true }, "can't write to"],
+  [{ PUID: "1234" }, starts.holding(7, "chown"), { uid: all(7), prm: "1", nnp: true }, "not as PUID 1234"],
 ]) {
   rootTest(`the container entry, with ${JSON.stringify(env)} from ${start.join(" ")}`, async () => {
     const owner = expected.groups ? expected.uid[0] : 0;
@@ -142,7 +142,8 @@ for (const [at, yaml] of [...samples("docs/servers.md", "yaml"), example("compos
     const stops = async (names) => {
       await Bun.write(join(cwd, "log"), "");
       const command = [...start, "sh", "-c", script, "sh", ...starts.only(...names), "bun", "run", "start"];
-      return (await exec(command, { cwd, env: { PORT: "80" } })).status === 0;
+      // `bun run` puts /tmp/node_modules/.bin on PATH, which anyone could make.
+      return (await exec(command, { cwd, env: { PORT: "80", BUN_PRIVILEGES_TRUST_USER: "1" } })).status === 0;
     };
     const names = capabilitiesIn(yaml);
     expect([await stops(names), await stops(names.filter((name) => name !== "kill"))]).toEqual([true, false]);

@@ -8,6 +8,7 @@ const SYSCALLS = {
   chroot: [161, 51],
   clock_gettime: [228, 113],
   close_range: [436, 436],
+  execve: [59, 221],
   exit_group: [231, 94],
   fchmod: [91, 52],
   fchownat: [260, 54],
@@ -82,6 +83,7 @@ export const O_CLOEXEC = 0x80000;
 export const GRND_NONBLOCK = 1;
 export const MFD_CLOEXEC = 1;
 export const RLIM_INFINITY = 2n ** 64n - 1n;
+export const F_GETFL = 3;
 export const F_SETOWN = 8;
 export const F_GETOWNER_UIDS = 17;
 
