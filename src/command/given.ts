@@ -38,10 +38,11 @@ export function variable(name: string): string | undefined {
 }
 
 /** The last words of the command line, in Latin-1. `words` is how Bun read them. */
-export function rawWords(words: readonly string[]): string[] {
+export function rawWords(words: readonly string[]): readonly string[] {
+  const ascii = (list: readonly string[]): string => list.join("\0").replace(/[\x80-\uffff]/g, "");
+  if (ascii(words) === words.join("\0")) return words;
   const raw = split(readOwn("cmdline"))?.slice(-words.length);
   // An old kernel cuts the list short.
-  const ascii = (list: readonly string[]): string => list.join("\0").replace(/[\x80-\uffff]/g, "");
   return raw && ascii(raw) === ascii(words) ? raw : words.map(toLatin1);
 }
 

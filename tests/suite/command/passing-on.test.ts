@@ -190,7 +190,10 @@ for (const [name, start] of Object.entries({
       start: [...start(), "env", "-i", ...given],
       by: [commandIn(stage())],
     });
-    const seen = stdout.split("\0").filter((entry) => entry && !/^(HOME|PWD|SHLVL|_)=/.test(entry));
+    // Without /proc, Bun takes the file for a package's script, and adds the variables of `bun run`.
+    const seen = stdout
+      .split("\0")
+      .filter((entry) => entry && !/^(HOME|PWD|SHLVL|_|NODE|npm_\w+)=/.test(entry));
     expect([seen.sort(), stderr]).toEqual([given.sort(), ""]);
   });
 }

@@ -8,7 +8,8 @@ import { apart, commandIn, folder, stage } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
 const CONFIGS = ["package.json", "tsconfig.json", "jsconfig.json", "bunfig.toml", ".env"];
-const TAKE_ALL = "exec 3< /usr 4<&3 5<&3 6<&3 7<&3 8<&3 9<&3";
+// mksh would keep them to itself.
+const TAKE_ALL = ["bash", "-c", 'exec "$@" 3< /usr 4<&3 5<&3 6<&3 7<&3 8<&3 9<&3', "bash"];
 const WHERE = ["app", "sh", "-c", "id -u; pwd -P"];
 
 /** An app below a folder of its own, which isn't above the command. `script` runs in both. */
@@ -45,7 +46,7 @@ rootTest(
     for (const options of [
       {},
       { start: starts.only("setuid", "setgid") },
-      { start: starts.inShell(TAKE_ALL) },
+      { start: TAKE_ALL },
       { by: [relative(cwd, stage("bun-privileges"))] },
       { by: [stage("bun-privileges")], env: { PATH: "tools:/usr/bin" } },
       { env: { LD_LIBRARY_PATH: "/usr/lib:", LD_PRELOAD: "libanl.so.1", TMPDIR: "." } },
@@ -98,7 +99,7 @@ for (const [name, start] of Object.entries({
       `cd ..; for _ in $(seq 20); do mkdir ${"x".repeat(250)}; cd -P x*; done; mv "$APP" app; cd -P app; unset OLDPWD PWD`,
     ),
   "a folder, with descriptor 9 in use": () => starts.inShell("exec 9< /usr"),
-  "a folder, with descriptors 3 to 9 in use": () => starts.inShell(TAKE_ALL),
+  "a folder, with descriptors 3 to 9 in use": () => TAKE_ALL,
   "a folder, as the user and without /proc/self/fd": () => [
     ...starts.inside("-m", "mount -t tmpfs none /proc/$$/fd"),
     ...starts.user(2000),
@@ -231,11 +232,7 @@ for (const redirection of ["9<&-", "9</dev/null"]) {
 for (const [name, launcher, start] of [
   ["reuses descriptor 9 for another folder", "exec 9< $TOP/other", starts.root],
   ["changes an ordinary user's folder", "cd $TOP/other", starts.user(2000)],
-  [
-    "swaps the folder, when no descriptor was free",
-    "mv $TOP/app $TOP/moved; ln -s other $TOP/app",
-    starts.inShell(TAKE_ALL),
-  ],
+  ["swaps the folder, when no descriptor was free", "mv $TOP/app $TOP/moved; ln -s other $TOP/app", TAKE_ALL],
 ]) {
   rootTest(`a launcher that ${name} stops the start, and nothing is given`, async () => {
     const TOP = folder({ "app/v": "", "other/v": "" });
