@@ -30,6 +30,8 @@ check_example_starts() {
   owner_with() { start -v "$data:/srv/data" "$@" "$image" sh -c 'stat -c %u "$(mktemp -p /srv/data)"' | tail -n 1; }
   report "example: another command runs as the user" '^1234$' "$(owner_with -e PUID=1234)"
   report "example: it starts under --user" '^1234$' "$(owner_with --user 1234)"
+  report "example: under --user bun, a new volume is writable" '^writable$' \
+    "$(start --user bun -v /srv/data "$image" sh -c 'touch /srv/data/file && echo writable')"
   report "example: a blank or unset PUID leaves the account's uid" '^1000.1000$' "$(owner_with -e 'PUID= '; owner_with)"
   report "example: a PUID that is no number stops the start" '^status 125$' "$(owner_with -e PUID=12x)"
 
@@ -70,6 +72,11 @@ check_example_in_project() {
   mv /run/dockerignore .dockerignore
   report "own project: but not with the .dockerignore that the page names" '^volume: private.image: $' "$(store_and_rebuild)"
 
+  mkdir -p .git node_modules/of-the-host part && touch .env .env.local part/.env .git/config
+  build ignoring < "$example/Dockerfile"
+  report "own project: the image has no .env, no .git and none of the host's packages" '^looked$' \
+    "$(start ignoring sh -c 'find /app -name ".env*" -o -name .git -o -name of-the-host; echo looked')"
+
   mount -t tmpfs -o mode=755 none data
   touch data/{db,frozen,program} && ln data/db data/backup && chattr +i data/frozen
   chown 7:7 data/program && chmod 2755 data/program
@@ -84,4 +91,25 @@ check_example_in_project() {
   report "own project: it is healthy on a read-only root, with no warning" '^healthy.Started server: [^ ]*$' \
     "$(health "$(service_container)"; docker logs "$(service_container)" 2>&1)"
   compose down --volumes
+}
+
+# The lines of servers.md, typed by a developer whose IDs are 1234:99.
+check_development() {
+  local lines
+  enter_new_folder development
+  make_app
+  cp "$checkout"/docs/examples/container/{Dockerfile,.dockerignore} .
+  HOME=/run bun install --backend=copyfile > /dev/null 2>&1
+  chown -R 1234:99 .
+  lines=$(sample docs/servers.md sh 1 Development | sed 's/$(id -u)/1234/; s/$(id -g)/99/; s/^docker build .*/& > \/dev\/null 2>\&1/')
+  report "development: without the variable, the start is refused" 'can change "/app.*BUN_PRIVILEGES_TRUST_USER=1.*status 125$' \
+    "$(errors_first sh -ec "${lines/-e BUN_PRIVILEGES_TRUST_USER=1/}" || echo "status $?")"
+
+  sh -ec "${lines/docker run --rm/docker run --detach --name my-container --health-interval 1s -e STAY=1}" > /dev/null 2>&1 || true
+  report "development: the server runs as the developer" '^hello on 80.as 1234:99 caps=400 .* data=yes$' "$(log_of my-container)"
+  report "development: its health check is trusted too" '^healthy$' "$(health my-container)"
+  echo 'console.log("edited");' >> server.ts
+  has_restarted() { docker logs my-container 2>&1 | grep edited > /dev/null; }
+  report "development: an edit restarts it" '^restarted$' "$(wait_until has_restarted && echo restarted)"
+  docker rm --force my-container > /dev/null
 }

@@ -6,37 +6,44 @@ import { dirname, join } from "node:path";
 import { commandTests, stateAfter } from "../support/command.ts";
 import { consumer, expectMainJob, NPM_INSTALL, shell } from "../support/consumer.ts";
 import { rootTest } from "../support/harness.ts";
+import { findBrokenLinks } from "../support/links.ts";
 import { strictConfig } from "../support/project.ts";
 import { read, samples } from "../support/samples.ts";
 import { APP } from "../support/serving.ts";
 import { apart, checkout, pack, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
-rootTest("the tarball holds the build, its source, README and licence, and asks for nothing", async () => {
-  const { unpacked } = pack();
-  const files = [...new Bun.Glob("**").scanSync(unpacked)];
-  const source = (await shell(checkout, "git ls-files src")).trim().split("\n");
-  expect(files.filter((path) => !path.startsWith("dist/")).sort()).toEqual(
-    ["LICENSE", "README.md", "package.json", ...source].sort(),
-  );
-  expect(await shell(checkout, "git ls-files dist")).toBe("");
-  const manifest = JSON.parse(readFileSync(join(unpacked, "package.json"), "utf8"));
-  expect(Object.keys(manifest).filter((key) => /^(peer|optional)?dependencies$/i.test(key))).toEqual([]);
-  expect(Object.keys(manifest.scripts).filter((name) => /install|prepare/.test(name))).toEqual([]);
-  expect(readFileSync(join(unpacked, "dist/types/operations/drop/drop.d.ts"), "utf8")).toContain("@example");
+rootTest(
+  "the tarball holds the build, its source, the manual and the licence, and asks for nothing",
+  async () => {
+    const { unpacked } = pack();
+    const files = [...new Bun.Glob("**").scanSync({ cwd: unpacked, dot: true })];
+    const source = (await shell(checkout, "git ls-files src docs")).trim().split("\n");
+    expect(files.filter((path) => !path.startsWith("dist/")).sort()).toEqual(
+      ["LICENSE", "README.md", "CHANGELOG.md", "SECURITY.md", "package.json", ...source].sort(),
+    );
+    expect(findBrokenLinks(unpacked)).toEqual([]);
+    expect(await shell(checkout, "git ls-files dist")).toBe("");
+    const manifest = JSON.parse(readFileSync(join(unpacked, "package.json"), "utf8"));
+    expect(Object.keys(manifest).filter((key) => /^(peer|optional)?dependencies$/i.test(key))).toEqual([]);
+    expect(Object.keys(manifest.scripts).filter((name) => /install|prepare/.test(name))).toEqual([]);
+    expect(readFileSync(join(unpacked, "dist/types/operations/drop/drop.d.ts"), "utf8")).toContain(
+      "@example",
+    );
 
-  // Each module is in one of the library's built files, so a process has one copy of each class and of all state.
-  const built = files
-    .filter((path) => /^dist\/.*\.js$/.test(path) && path !== "dist/command/main.js")
-    .map((path) => readFileSync(join(unpacked, path), "utf8"));
-  const modules = built.flatMap((text) => [...new Set(text.match(/^\/\/ src\/.*/gm))]);
-  expect([modules.length > 50, modules.length]).toEqual([true, new Set(modules).size]);
-  expect(readFileSync(join(unpacked, "dist/command/main.js"), "utf8")).not.toMatch(/^import /m);
-  // Packing leaves the checkout as it was.
-  expect(readFileSync(join(unpacked, "../package.json"), "utf8")).toBe(
-    readFileSync(join(checkout, "package.json"), "utf8"),
-  );
-});
+    // Each module is in one of the library's built files, so a process has one copy of each class and of all state.
+    const built = files
+      .filter((path) => /^dist\/.*\.js$/.test(path) && path !== "dist/command/main.js")
+      .map((path) => readFileSync(join(unpacked, path), "utf8"));
+    const modules = built.flatMap((text) => [...new Set(text.match(/^\/\/ src\/.*/gm))]);
+    expect([modules.length > 50, modules.length]).toEqual([true, new Set(modules).size]);
+    expect(readFileSync(join(unpacked, "dist/command/main.js"), "utf8")).not.toMatch(/^import /m);
+    // Packing leaves the checkout as it was.
+    expect(readFileSync(join(unpacked, "../package.json"), "utf8")).toBe(
+      readFileSync(join(checkout, "package.json"), "utf8"),
+    );
+  },
+);
 
 rootTest(
   "publint and attw find nothing wrong with the tarball",
@@ -74,37 +81,81 @@ for (const [name, install] of Object.entries({
   );
 }
 
-rootTest("the README's install line gives a project the library", async () => {
-  const [add] = samples("README.md", "sh", "Install");
-  const { name, version } = JSON.parse(read("package.json"));
-  const cwd = await consumer(
-    "readme",
-    `cp ${pack().tarball} ${name}-${version}.tgz; export PATH=${stage()}:$PATH; ${add.trim()}`,
-  );
-  await expectMainJob((start) => [...start, "bun", "server.ts"], cwd);
-});
+const { version } = JSON.parse(read("package.json"));
+const COMMIT = "git add -A; git -c user.name=a -c user.email=a@example.com commit -qm a";
+const vendor = () => `mkdir -p vendor; cp ${pack().tarball} vendor/bun-privileges-${version}.tgz`;
+/** The README says how its lines read for npm. */
+const byNpm = (lines) => lines.replaceAll("bun add", NPM_INSTALL).replaceAll("bun remove", "npm remove");
 
-rootTest("the README's upgrade replaces an earlier version, by tarball and by git URL", async () => {
-  const [add] = samples("README.md", "sh", "Upgrading");
-  const [update] = /(?<=git URL, run `)[^`]+/.exec(read("README.md"));
-  const { name, version } = JSON.parse(read("package.json"));
-  const origin = apart("origin");
-  const commit = "git add -A; git -c user.name=a -c user.email=a@example.com commit -qm a";
-  const setVersion = (to) => `(cd ${origin}/package; bun pm pkg set version=${to}; ${commit})`;
-  const prelude = `export PATH=${stage()}:$PATH BUN_INSTALL_CACHE_DIR=${origin}/cache`;
-  await shell(origin, `${prelude}; tar -xzf ${pack().tarball}; git init -q package; ${setVersion("0.1.0")}`);
-  const ask = "node_modules/.bin/bun-privileges --version >> versions";
-  for (const [before, upgrade] of [
-    [
-      `tar -czf old.tgz -C ${origin} package; bun add ./old.tgz`,
-      `cp ${pack().tarball} ${name}-${version}.tgz; ${add.trim()}`,
-    ],
-    [`bun add git+file://${origin}/package`, `${setVersion(version)}; ${update}`],
-  ]) {
-    const cwd = await consumer("upgrade", [prelude, before, ask, upgrade, ask].join("; "));
-    expect(await shell(cwd, "cat versions")).toBe(`0.1.0\n${version}\n`);
-  }
-});
+for (const [name, translate, reinstall] of [
+  ["Bun", (lines) => lines, "bun install --frozen-lockfile"],
+  ["npm", byNpm, "npm ci"],
+]) {
+  const prelude = () => `export PATH=${stage()}:$PATH BUN_INSTALL_CACHE_DIR=${apart("cache")}`;
+
+  rootTest(`the README's install survives a commit and a clone, with ${name}`, async () => {
+    const [add] = samples("README.md", "sh", "Install");
+    // `bun init` writes that pattern. A file that someone has edited may lack its last line end.
+    const ignore = "printf 'node_modules\\n*.tgz' > .gitignore";
+    const cwd = await consumer(
+      "readme",
+      `${prelude()}; git init -q; ${ignore}; ${vendor()}; ${translate(add)}${COMMIT}`,
+    );
+    const clone = apart("clone");
+    await shell(clone, `${prelude()}; git clone -q ${cwd} .; ${reinstall}; chmod -R a+rX .`);
+    await expectMainJob((start) => [...start, "bun", "server.ts"], clone);
+    if (name !== "Bun") return;
+
+    const layer = samples("README.md", "dockerfile", "Install")[0]
+      .replace(/^COPY (.*) (\S+)$/gm, `(cd ${cwd}; cp -r $1 "$OLDPWD/$2")`)
+      .replace(/^RUN /gm, "");
+    const installed = await shell(
+      apart("layer"),
+      `${prelude()}; ${layer}node_modules/.bin/bun-privileges --version`,
+    );
+    expect(installed).toEndWith(`\n${version}\n`);
+  });
+
+  rootTest(
+    `the README's upgrade replaces an earlier version, by tarball and by git URL, with ${name}`,
+    async () => {
+      const origin = apart("origin");
+      const setVersion = (to) => `(cd ${origin}/package; bun pm pkg set version=${to}; ${COMMIT})`;
+      await shell(
+        origin,
+        `${prelude()}; tar -xzf ${pack().tarball}; git init -q package; (cd package; bun pm pkg delete scripts devDependencies); ${setVersion("0.1.0")}`,
+      );
+      for (const [before, between, upgrade] of [
+        [
+          `tar -czf old.tgz -C ${origin} package; bun add ./old.tgz`,
+          vendor(),
+          samples("README.md", "sh", "Upgrading")[0],
+        ],
+        [
+          'bun add "$URL"',
+          `${setVersion(version)}; COMMIT=$(git -C ${origin}/package rev-parse HEAD)`,
+          samples("README.md", "sh", "From a git URL")[0],
+        ],
+      ]) {
+        const ask = "node_modules/.bin/bun-privileges --version >> versions";
+        // A second install, by npm, would go back to the old version if package.json still named it.
+        const steps = [
+          prelude(),
+          `URL=git+file://${origin}/package`,
+          before,
+          ask,
+          between,
+          `{ ${upgrade}} | tail -n 1 >> versions`,
+          NPM_INSTALL,
+          ask,
+        ];
+        const cwd = await consumer("upgrade", translate(steps.join("; ")));
+        expect(await shell(cwd, "cat versions")).toBe(`0.1.0\n${version}\n${version}\n`);
+      }
+    },
+    240_000,
+  );
+}
 
 rootTest("the command can be installed apart from the app, as its page says", async () => {
   const cwd = apart("global");

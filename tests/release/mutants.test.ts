@@ -4,7 +4,7 @@ import { appendFileSync, cpSync, readFileSync, symlinkSync, writeFileSync } from
 import { join } from "node:path";
 import { exec, rootTest } from "../support/harness.ts";
 import { read } from "../support/samples.ts";
-import { checkout, folder } from "../support/stage.ts";
+import { checkout, folder, PACKED_FROM } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
 const [MECHANISM, READ, THREADS] = ["transition/transition", "system/linux/read", "system/linux/threads"];
@@ -599,17 +599,7 @@ const MUTANTS = [
 
 function copyProject() {
   const cwd = folder();
-  for (const name of [
-    "src",
-    "tests",
-    "docs",
-    ".ci",
-    "README.md",
-    "LICENSE",
-    "package.json",
-    "tsconfig.json",
-    "bunfig.toml",
-  ])
+  for (const name of [...PACKED_FROM, "tests", "bunfig.toml"])
     cpSync(join(checkout, name), join(cwd, name), { recursive: true });
   symlinkSync(join(checkout, "node_modules"), join(cwd, "node_modules"));
   return cwd;

@@ -5,7 +5,8 @@ enter_new_folder() { cd "$(mktemp -d -p /run)" && chmod 755 . && mkdir "$1" && c
 
 # Makes the working directory an app that depends on the package. Its server asks itself, says who it is, and ends.
 make_app() {
-  cp /input/*.tgz "$checkout/tests/support/proc.ts" .
+  cp "$checkout/tests/support/proc.ts" .
+  install -D -t vendor /input/*.tgz
   echo '{ "scripts": { "migrate": "bun who.ts" } }' > package.json
   sample README.md sh 1 Install | HOME=/run sh -e > /dev/null 2>&1
   rm -r node_modules
@@ -21,7 +22,7 @@ console.log(`as ${[...new Set(uid)]}:${[...new Set(gid)]} caps=${prm} account=${
 if (existsSync("/run/secrets/db")) console.log(`password=${process.env.DB_PASSWORD} file=${works(() => readFileSync("/run/secrets/db"))}`);
 TS
   cat > server.ts <<'TS'
-process.on("SIGTERM", () => process.exit(0));
+if (!process.env.NO_HANDLER) process.on("SIGTERM", () => process.exit(0));
 const server = Bun.serve({ hostname: "127.0.0.1", port: process.env.PORT ?? 3000, fetch: () => new Response("hello") });
 console.log(await (await fetch(server.url)).text(), "on", server.port);
 await import("./who.ts");
@@ -79,14 +80,17 @@ check_init() {
 check_servers_dockerfile() {
   local dockerfile
   dockerfile=$(sample docs/servers.md dockerfile 1 Docker)
+  { printf '%s\n' 'FROM oven/bun:1' 'WORKDIR /app'; sample README.md dockerfile 1 Install; } | build layer
+  report "README: the install's layer has the package" '^[0-9.]+$' "$(start layer node_modules/.bin/bun-privileges --version)"
   build server <<< "$dockerfile"
-  report "servers.md: the Dockerfile serves" '^hello on 80.as [1-9][0-9]*:[1-9][0-9]* caps=400 account=app ' "$(start server)"
+  report "servers.md: the Dockerfile serves" '^hello on 80.as [1-9][0-9]*:[1-9][0-9]* caps=400 account=app home=yes' "$(start server)"
   report "servers.md: another command runs as the user" 'as .* account=app ' "$(start server bun run migrate)"
   sample docs/servers.md yaml 1 Docker > compose.yaml
   # Bun reads this from the image, since the compose file sets no variable.
-  echo STAY=1 > .env
+  printf '%s\n' STAY=1 NO_HANDLER=1 > .env
   compose up --build --detach
   report "servers.md: the compose file serves" '^hello on 80.as .* caps=400 account=app ' "$(log_of "$(service_container)")"
+  report "servers.md: SIGTERM, and not SIGKILL, stops a server that has no handler" '^143$' "$(stop "$(service_container)")"
   compose down
   rm .env
   check_init
@@ -96,17 +100,21 @@ check_servers_dockerfile() {
 }
 
 check_installs() {
+  local image
   build apart <<< "$apart"
   report "apart: the server runs, with no warning" '^hello on 3000.as 1000:1000 caps=0 account=bun home=yes' "$(start apart)"
-  report "apart: the app is the user's, and no file of the command's is" '^bun$' \
-    "$(start apart sh -c 'stat -c %U /app/node_modules/bun-privileges/package.json; find /opt/drop ! -user root')"
+  report "apart: no file of the app's or of the command's is the user's" '^looked$' \
+    "$(start apart sh -c 'find /app /opt/drop ! -user root; echo looked')"
   sed 's/^\(ENTRYPOINT.*\)]/\1, "docker-entrypoint.sh"]/' <<< "$apart" | build short
   report "apart: docker-entrypoint.sh keeps the form IMAGE server.ts" '^hello on 3000.as 1000:1000 ' "$(start short server.ts)"
 
   sample docs/command.md dockerfile 1 'In an image with no shell' | build no-shell
   report "no shell: the server runs" '^hello on 3000.as 65534:65534 caps=0 ' "$(start no-shell)"
   report "no shell: there is none" 'Found no "sh".*status 127$' "$(start no-shell sh)"
-  report "no shell: a variable with a dot is kept" '^debug$' "$(start -e log.level=debug no-shell bun -p 'process.env["log.level"]')"
+  for image in no-shell apart; do
+    report "$image: a variable with a dot is kept" '^debug$' "$(start -e log.level=debug $image bun -p 'process.env["log.level"]')"
+  done
+  report "apart: the user can write to /dev/stderr" '^hi$' "$(start apart sh -c 'echo hi > /dev/stderr')"
 }
 
 # Calls its argument with each way to give PUID: the IDs that the app should get, and the options for the engine.
@@ -145,6 +153,7 @@ check_recipes() {
   check_volume 1000:1000 --user 1000:1000
   report "volume, under --user and another PUID: it says so, and starts" '^bun-privileges: .*not as PUID 1234..hello on 3000.as 4000:4000 ' \
     "$(start --user 4000:4000 -e PUID=1234 volume)"
+  report "volume, a new one under --user: it is writable" '^hello on 3000.as 1000:1000 .* data=yes$' "$(start --user bun -v /srv/data volume)"
   report "volume, on a read-only root" 'hello on 3000.as 1234:1000 .* data=yes$' "$(start --read-only -v /srv/data -e PUID=1234 volume)"
 
   script=$(sample docs/command.md dockerfile 1 'Other work that takes root' | with_entrypoint "$apart")
@@ -219,5 +228,6 @@ recipes() {
     check_test_recipes
     check_example_in_checkout
     check_example_in_project
+    check_development
   done
 }

@@ -4,6 +4,19 @@ import { dirname, join } from "node:path";
 
 export const checkout = join(import.meta.dir, "../..");
 
+/** What packing needs of the checkout. */
+export const PACKED_FROM = [
+  "src",
+  "docs",
+  ".ci",
+  "package.json",
+  "tsconfig.json",
+  "README.md",
+  "CHANGELOG.md",
+  "SECURITY.md",
+  "LICENSE",
+];
+
 let root = "";
 const foldersApart = [];
 
@@ -25,7 +38,7 @@ export function stage(...path) {
 export function pack() {
   const cwd = stage("packing");
   if (!fs.existsSync(cwd)) {
-    for (const name of ["src", ".ci", "package.json", "tsconfig.json", "README.md", "LICENSE"]) {
+    for (const name of PACKED_FROM) {
       fs.cpSync(join(checkout, name), join(cwd, name), { recursive: true });
     }
     fs.symlinkSync(join(checkout, "node_modules"), join(cwd, "node_modules"));

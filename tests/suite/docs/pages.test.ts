@@ -1,8 +1,9 @@
 // The manual's samples type-check and run, its links lead somewhere, and it names every export.
 import { expect } from "bun:test";
 import { existsSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { join } from "node:path";
 import { anyTest, bare, exec, rootTest, run } from "../../support/harness.ts";
+import { findBrokenLinks } from "../../support/links.ts";
 import { bunTest, project, saw, strictConfig } from "../../support/project.ts";
 import { read, samples } from "../../support/samples.ts";
 import { checkout, folder } from "../../support/stage.ts";
@@ -172,24 +173,27 @@ anyTest("every tarball's name has this version", () => {
 });
 
 anyTest("every link leads to a file and a heading", () => {
-  const anchors = (page) =>
-    read(page)
-      // A comment in a sample is no heading.
-      .replace(/^```.*?^```/gms, "")
-      .match(/(?<=^#+ ).*/gm)
-      .map((title) =>
-        title
-          .toLowerCase()
-          .replace(/[^\w -]/g, "")
-          .replaceAll(" ", "-"),
-      );
-  const broken = pages.flatMap((page) =>
-    [...read(page).matchAll(/\]\((?!https:)([^)#]*)(?:#([^)]+))?\)/g)].flatMap(([link, path, anchor]) => {
-      const target = path ? join(dirname(page), path) : page;
-      return existsSync(join(checkout, target)) && (!anchor || anchors(target).includes(anchor))
-        ? []
-        : [`${page}: ${link}`];
-    }),
+  expect(findBrokenLinks(checkout)).toEqual([]);
+});
+
+anyTest("every test that a page names is there", () => {
+  const paths = pages.flatMap((page) => read(page).match(/(?<=`)tests\/[\w./-]+(?=`)/g) ?? []);
+  expect([paths.length > 10, paths.filter((path) => !existsSync(join(checkout, path)))]).toEqual([true, []]);
+});
+
+anyTest("the changelog and the security policy name this version", () => {
+  const { version } = JSON.parse(read("package.json"));
+  expect(read("CHANGELOG.md").match(/^## (.*)/m)[1]).toBe(version);
+  expect(read("SECURITY.md")).toContain(`now ${version}.`);
+});
+
+anyTest("no recipe gives the app's code to the user", () => {
+  const dockerfiles = [
+    ...pages.flatMap((page) => samples(page, "dockerfile")),
+    read("docs/examples/container/Dockerfile"),
+  ];
+  const given = dockerfiles.flatMap(
+    (text) => text.match(/--chown=.*|(?<=chown (-R )?\w+:\w+ |"--chown", ")[^\s"]+/g) ?? [],
   );
-  expect(broken).toEqual([]);
+  expect(new Set(given)).toEqual(new Set(["/srv/data", "/home/bun", "/home/app"]));
 });

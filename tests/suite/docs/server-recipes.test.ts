@@ -98,18 +98,25 @@ anyTest(
   },
 );
 
-rootTest("the container example's health check passes only while its server answers well", async () => {
-  const [, list] = /^HEALTHCHECK .* CMD (.*)/m.exec(example("Dockerfile").replaceAll("\\\n", ""));
-  const accounts = starts.accounts({ passwd: "bun:x:1000:1000::/home/bun:\n" });
-  const statusWith = async (status) => {
-    using server = Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: () => new Response("", { status }) });
-    return (await exec([...accounts, ...JSON.parse(list)], { env: { PORT: `${server.port}` } })).status;
-  };
-  const withNoServer = await exec([...accounts, ...starts.network(), ...JSON.parse(list)], {
-    env: { PORT: "80" },
-  });
-  expect([await statusWith(200), await statusWith(500), withNoServer.status]).toEqual([0, 1, 1]);
-});
+rootTest(
+  "the container example's health check passes only while its server answers well, whatever the proxy says",
+  async () => {
+    const [, list] = /^HEALTHCHECK .* CMD (.*)/m.exec(example("Dockerfile").replaceAll("\\\n", ""));
+    const accounts = starts.accounts({ passwd: "bun:x:1000:1000::/home/bun:\n" });
+    // It answers every request well, so a check that went through it would pass.
+    using proxy = Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: () => new Response() });
+    const proxies = { HTTP_PROXY: proxy.url.href, http_proxy: proxy.url.href, no_proxy: "other.invalid" };
+    const statusWith = async (status) => {
+      using server = Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: () => new Response("", { status }) });
+      return (await exec([...accounts, ...JSON.parse(list)], { env: { PORT: `${server.port}`, ...proxies } }))
+        .status;
+    };
+    const withNoServer = await exec([...accounts, ...starts.network(), ...JSON.parse(list)], {
+      env: { PORT: "80" },
+    });
+    expect([await statusWith(200), await statusWith(500), withNoServer.status]).toEqual([0, 1, 1]);
+  },
+);
 
 for (const [page, user] of [
   ["README.md", bare(3000)],
