@@ -119,6 +119,14 @@ for (const [name, scope] of Object.entries(SCOPES)) {
       ])
         texts.push(await new Response(await scope(make)).text());
       texts.push((await served(() => scope(() => new Response(opened().stream())))).at(-1));
+      for (const make of [
+        descriptorStream,
+        () =>
+          (async function* () {
+            yield "made";
+          })(),
+      ])
+        texts.push((await served(() => scope(() => new Response(make())))).at(-1));
       for (const value of [
         1,
         "a",
@@ -134,7 +142,7 @@ for (const [name, scope] of Object.entries(SCOPES)) {
       return { plain, scoped, texts, areSame };
     });
     expect(seen.scoped).toEqual(seen.plain);
-    expect(seen.texts).toEqual(["own", "direct", "blob", "open", "open", "open", "open"]);
+    expect(seen.texts).toEqual(["own", "direct", "blob", "open", "open", "open", "open", "open", "made"]);
     expect(seen.areSame).not.toContain(false);
   });
 }
