@@ -24,6 +24,8 @@ import {
 // Everything that has to be opened is opened here, before a chroot or the drop puts it out of reach.
 function environmentOf(identity: Resolved): Variables {
   system().environment();
+  // For the patches. It counts the processors as it loads, by /sys and /proc.
+  process.getBuiltinModule("node:os");
   const account = identity.account ?? lookupUser(identity.uid);
   return { HOME: account?.home || "/", USER: account?.name, LOGNAME: account?.name };
 }

@@ -184,7 +184,7 @@ for (const [name, start] of Object.entries({
   "without root or the JIT": () => [...starts.inShell("ulimit -v 2000000"), ...starts.user(5)],
   "without root or /proc": () => [...starts.inside("-m", "mount -t tmpfs none /proc"), ...starts.user(5)],
 })) {
-  // Bun 1.4 itself can't start without /proc.
+  // Bun 1.4 itself can't run a user's file without /proc.
   if (name.endsWith("/proc") && Bun.version.startsWith("1.4.")) continue;
   rootTest(`${name}, a start still passes on ordinary variables, and none of its own`, async () => {
     const given = ["A=é b", "NODE_ENV=test", "BUN_OPTIONS=--smol", `PATH=${stage()}:/usr/bin`];
