@@ -40,9 +40,6 @@ export function exec(
 ): never {
   const [rawName = ""] = words;
   const name = toUtf8(rawName);
-  // Bun ignores these two signals, and the command would inherit that. A signal that has a handler gets its default
-  // action back at the exec.
-  for (const signal of ["SIGPIPE", "SIGXFSZ"]) process.on(signal, () => {});
   const cannotRun = (why: string): never => stop(`Cannot run ${quote(name)}. ${why}`, CANNOT_RUN);
   let firstRefusal: string | undefined;
   for (const place of placesOf(rawName, rawVariable("PATH"))) {

@@ -3,12 +3,11 @@
 
 import { type Inheritance, readOwn, toLatin1, toUtf8 } from "../system/command-support.js";
 import { say } from "./report.js";
-import { copiedVariables, isAsNoted, LAUNCHER_CURE, NOTES, SCRIPT } from "./script.js";
+import { copiedVariables, DESCRIPTORS, isAsNoted, LAUNCHER_CURE, NOTES, SCRIPT } from "./script.js";
 
 const ASIDE = "ASIDE_FROM_BUN_";
 const SET_BY_SCRIPT =
   /^(BUN_PRIVILEGES_(COMMAND|FOLDER|LINE_\d+)|BUN_RUNTIME_TRANSPILER_CACHE_PATH|PATH|PWD|OLDPWD)=/;
-const DESCRIPTOR = /^\/proc\/self\/fd\/(\d+)$/;
 const KIB = 1024;
 
 /** Undefined unless each string has its end, and so the list is whole. */
@@ -47,25 +46,27 @@ export function rawWords(words: readonly string[]): readonly string[] {
 }
 
 function findDescriptors(): number[] | undefined {
-  const paths = [...NOTES.keys()].filter((name) => DESCRIPTOR.test(name));
-  if (paths.length === 0) return undefined;
-  const numberOf = (path: string): number => Number(DESCRIPTOR.exec(path)?.[1]);
-  // In the script's notes, the standard streams are those of the program that wrote the notes.
-  const others = paths.filter((path) => numberOf(path) > 2);
-  // The number of one that has been closed may be Bun's by now.
-  const { kept = [], lost } = Object.groupBy(others, (path) => (isAsNoted(path) ? "kept" : "lost"));
-  if (lost)
-    say(
-      `The command won't get descriptor ${lost.map(numberOf).join(" or ")}, which was closed on the way to Bun. ${LAUNCHER_CURE}`,
-    );
+  const names = [...NOTES.keys()].filter((name) => name.startsWith(DESCRIPTORS));
+  if (names.length === 0) return undefined;
   // Bun puts /dev/null in the place of a standard stream that is closed.
-  return [...[0, 1, 2].filter((fd) => !NOTES.has(`closed-${fd}`)), ...kept.map(numberOf)];
+  const kept = [0, 1, 2].filter((fd) => !NOTES.has(`closed-${fd}`));
+  const lost: number[] = [];
+  for (const name of names) {
+    const fd = Number(name.slice(DESCRIPTORS.length));
+    // The noted standard streams are stat's own. The number of another that has been closed may be Bun's by now.
+    if (fd > 2) (isAsNoted(name) ? kept : lost).push(fd);
+  }
+  if (lost.length > 0)
+    say(
+      `The command won't get descriptor ${lost.join(" or ")}, which was closed on the way to Bun. ${LAUNCHER_CURE}`,
+    );
+  return kept;
 }
 
 function limit(name: string, unit = 1): number | undefined {
-  const text = NOTES.get(name)?.trim() ?? "";
+  const text = NOTES.get(name);
   if (text === "unlimited") return Number.POSITIVE_INFINITY;
-  return /^\d+$/.test(text) ? Number(text) * unit : undefined;
+  return text && Number.isInteger(Number(text)) ? Number(text) * unit : undefined;
 }
 
 export function findInheritance(): Inheritance {

@@ -6,7 +6,7 @@ import { stop } from "./report.js";
 const { closeSync, statSync } = process.getBuiltinModule("node:fs");
 
 const FLAGS = ["--no-env-file", "--config=/dev/null", "--tsconfig-override=/dev/null", "--no-install"];
-const DESCRIPTORS = "/proc/self/fd/";
+export const DESCRIPTORS = "/proc/self/fd/";
 /** The first needs no access to the folder, and the second no /proc. */
 const NAMES_OF_FOLDER = ["/proc/self/cwd", "."];
 

@@ -54,6 +54,9 @@ export function replaceProcess(
   inheritance: Inheritance,
 ): void {
   if (isLinux() && succeeds(libc)) execve(path, args, variables, inheritance);
+  // Bun ignores these two signals. One that has a handler gets its default action back at the exec.
+  for (const signal of ["SIGPIPE", "SIGXFSZ"])
+    if (process.listenerCount(signal) === 0) process.on(signal, () => {});
   // Bun's own call takes only UTF-8, and closes every descriptor from 3 up.
   const pairs = variables
     .filter((entry) => entry.includes("="))

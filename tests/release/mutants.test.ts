@@ -50,7 +50,7 @@ const MUTANTS = [
     "command/working-directory",
     "reuses descriptor 9",
   ],
-  ["command/given", 'isAsNoted(path) ? "kept"', 'true ? "kept"', "command/passing-on", "launcher"],
+  ["command/given", "isAsNoted(name) ? kept", "true ? kept", "command/passing-on", "launcher"],
   ["command/user", "refuseGifts(gifts, identity.uid)", "void 0", "command/trust", "before any file is given"],
   [
     "command/trust",

@@ -151,7 +151,7 @@ check_recipes() {
   # A start without root gives no file away.
   chown -R 1000:1000 "$volume"
   check_volume 1000:1000 --user 1000:1000
-  report "volume, under --user and another PUID: it says so, and starts" '^bun-privileges: .*not as PUID 1234..hello on 3000.as 4000:4000 ' \
+  report "volume, under --user and another PUID: it says so, and starts" '^bun-privileges: .*not as PUID 1234.*write to "/srv/data".*hello on 3000.as 4000:4000 ' \
     "$(start --user 4000:4000 -e PUID=1234 volume)"
   report "volume, a new one under --user: it is writable" '^hello on 3000.as 1000:1000 .* data=yes$' "$(start --user bun -v /srv/data volume)"
   report "volume, on a read-only root" 'hello on 3000.as 1234:1000 .* data=yes$' "$(start --read-only -v /srv/data -e PUID=1234 volume)"

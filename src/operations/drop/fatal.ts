@@ -1,7 +1,7 @@
 // Ends the process if a failed drop has left it privileged. The error alone may not: frameworks catch it, and go on serving.
 
 import type { Credentials } from "../../accounts/credentials.js";
-import type { CredentialError } from "../../model/errors.js";
+import { type CredentialError, orUndefined } from "../../model/errors.js";
 import { slot } from "../../model/slot.js";
 import { IS_BUN, system } from "../../system/index.js";
 import { isPrivileged } from "../inspect.js";
@@ -71,7 +71,8 @@ export function fatally(
   drop: () => Credentials,
   options?: { readonly exitOnFailure?: boolean | undefined },
 ): Credentials {
-  const wasPrivileged = isPrivileged();
+  const isFatal = orUndefined(() => options?.exitOnFailure) !== false;
+  const wasPrivileged = isFatal && isPrivileged();
   try {
     const credentials = drop();
     // dropUidPerm takes uid 0 too.
@@ -80,8 +81,7 @@ export function fatally(
   } catch (error) {
     // isPrivileged() sees only the calling thread, which may be the only one that has changed.
     const isHalfDone = wasPrivileged && (error as CredentialError | undefined)?.rolledBack === false;
-    if (options?.exitOnFailure !== false)
-      watch({ error, isHalfDone: isHalfDone || pending().failure?.isHalfDone === true });
+    if (isFatal) watch({ error, isHalfDone: isHalfDone || pending().failure?.isHalfDone === true });
     throw error;
   }
 }

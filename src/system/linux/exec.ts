@@ -21,6 +21,11 @@ const FD_CLOEXEC = 1;
 const RLIMIT_STACK = 3;
 const RLIMIT_NOFILE = 7;
 const SIG_SETMASK = 2;
+const SIG_DFL = 0n;
+const SIG_IGN = 1n;
+const SIGPIPE = 13;
+const SIGXFSZ = 25;
+const SIGSET_BYTES = 8;
 /** Bun leaves the flags of the descriptors below this one as they came. */
 const FIRST_MARKED_BY_BUN = 4;
 
@@ -39,6 +44,12 @@ function setLimit(resource: number, ...softAndHard: (number | undefined)[]): voi
   for (const [at, limit] of softAndHard.entries())
     if (limit !== undefined) limits[at] = limit === Number.POSITIVE_INFINITY ? RLIM_INFINITY : BigInt(limit);
   trySyscall("prlimit64", 0, resource, limits);
+}
+
+/** Bun ignores these two, and a program would inherit that. A `struct sigaction` has the action, flags, a restorer and a mask. */
+function setIgnoredSignals(action: bigint): void {
+  for (const signal of [SIGPIPE, SIGXFSZ])
+    trySyscall("rt_sigaction", signal, BigUint64Array.of(action, 0n, 0n, 0n), 0, SIGSET_BYTES);
 }
 
 /** A list of pointers that ends with null, and after it the strings, so that all lives as long as the list does. */
@@ -68,7 +79,10 @@ export function execve(
   setLimit(RLIMIT_NOFILE, inheritance.softFiles, inheritance.hardFiles);
   setLimit(RLIMIT_STACK, inheritance.softStack);
   const noSignals = new BigUint64Array(1);
-  trySyscall("rt_sigprocmask", SIG_SETMASK, noSignals, 0, noSignals.byteLength);
+  trySyscall("rt_sigprocmask", SIG_SETMASK, noSignals, 0, SIGSET_BYTES);
+  setIgnoredSignals(SIG_DFL);
   trySyscall("execve", file, argv, envp);
-  throw refusal("execve", errno());
+  const number = errno();
+  setIgnoredSignals(SIG_IGN);
+  throw refusal("execve", number);
 }

@@ -50,6 +50,12 @@ rootTest("where --no-new-privs isn't set and can't be, the start stops with the 
   }
 });
 
+rootTest("without the JIT too, the command doesn't inherit the signals that Bun ignores", async () => {
+  expect((await launch(["7", "grep", "SigIgn", "/proc/self/status"], { start: NO_JIT })).output).toMatch(
+    /^SigIgn:\t0+\n$/,
+  );
+});
+
 rootTest("--no-new-privs is set even where no thread can be checked", async () => {
   const start = [...starts.inside("-m", `mount --bind ${folder()} /proc/$$/task`), ...starts.user(7)];
   const by = ["bun", ...FLAGS, stage("bun-privileges")];
