@@ -10,6 +10,11 @@ import { folder } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
 const BIND = ["--cap-add", "NET_BIND_SERVICE"];
+// setpriv has no name for the third bit.
+const DISARM = `import { syscall } from "../support/kernel.ts";
+  const [PR_SET_SECUREBITS, NOROOT, NO_SETUID_FIXUP, NO_AMBIENT_RAISE] = [28, 1, 4, 64];
+  syscall("prctl", PR_SET_SECUREBITS, NOROOT | NO_SETUID_FIXUP | NO_AMBIENT_RAISE);
+  process.execve(Bun.which(process.argv[2]), process.argv.slice(2), process.env);`;
 const SHOW = ["sh", "-c", "echo $(id -u) $USER $LOGNAME $HOME"];
 
 for (const [args, expected, start, env] of [
@@ -65,7 +70,11 @@ for (const [name, start] of Object.entries({
   "root without SETUID": () => starts.without("setuid"),
   "root without SETGID": () => starts.without("setgid"),
   "root with no capability": () => starts.only(),
-  "uid 0 with the test helpers' securebits": () => ["setpriv", "--securebits=+noroot,+no_setuid_fixup"],
+  "uid 0 under noroot": () => ["setpriv", "--securebits=+noroot,+no_setuid_fixup"],
+  "uid 0 with the test helpers' securebits": () => [
+    "bun",
+    join(folder({ "disarm.ts": DISARM }), "disarm.ts"),
+  ],
   "root of a namespace that maps no one else": () => starts.rootless,
   "a user who could become root, but can't change groups": () => starts.holding(7, "setuid"),
   "an unmapped uid": () => starts.hostRoot(""),
