@@ -47,17 +47,16 @@ export function isAsNoted(path: string): boolean {
 }
 
 function goBack(wayBack: string): void {
+  const fd = wayBack.startsWith(DESCRIPTORS) ? Number(wayBack.slice(DESCRIPTORS.length)) : undefined;
   try {
     process.chdir(wayBack);
   } catch (error) {
     // Once the descriptor has been closed, its number may be in use for another file.
     if (!["ENOENT", "ENOTDIR"].includes((error as NodeJS.ErrnoException).code ?? "")) throw error;
-    const cause = wayBack.startsWith(DESCRIPTORS)
-      ? `descriptor ${wayBack.slice(DESCRIPTORS.length)} was closed. ${LAUNCHER_CURE}`
-      : "it was moved.";
+    const cause = fd === undefined ? "it was moved." : `descriptor ${fd} was closed. ${LAUNCHER_CURE}`;
     stop(`Cannot go back to the working directory, because ${cause}`);
   }
-  if (wayBack.startsWith(DESCRIPTORS)) closeSync(Number(wayBack.slice(DESCRIPTORS.length)));
+  if (fd !== undefined) closeSync(fd);
 }
 
 export function returnToWorkingDirectory(): void {

@@ -59,8 +59,8 @@ function withDefaultEnv(args: unknown[]): unknown[] {
 
 /** Bun 1.4 takes the name and the home from the variables at start-up. */
 function withOwnHome(info: UserInfo<string>): UserInfo<string> {
-  const [home, oldHome] = [libcValue("HOME"), defaultVariables()["HOME"]];
-  const isStale = home && home !== oldHome && info?.uid && info.homedir === oldHome;
+  const home = libcValue("HOME");
+  const isStale = home && info?.uid && info.homedir !== home && info.homedir === defaultVariables()["HOME"];
   return isStale ? { ...info, homedir: home, username: libcValue("USER") || info.username } : info;
 }
 

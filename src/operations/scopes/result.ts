@@ -25,7 +25,7 @@ function checkFile(description: string): void {
   );
 }
 
-function checkBody(message: Request | Response): void {
+function checkMessage(message: Request | Response): void {
   const description = Bun.inspect(message);
   checkFile(description);
   if (!STREAM_BODY.test(description) || message.bodyUsed || message.body?.locked) return;
@@ -68,7 +68,7 @@ export function checkResult(result: unknown): unknown {
   const tag: unknown = Reflect.get(result, Symbol.toStringTag);
   if (tag === "ReadableStream") return openWebStream(result as ReadableStream);
   if (tag === "Blob" || tag === "File") checkFile(Bun.inspect(result));
-  else if (tag === "Response" || tag === "Request") checkBody(result as Response);
+  else if (tag === "Response" || tag === "Request") checkMessage(result as Response);
   else if (isUnopened(result)) refuseUnopened(result);
   else if (isDir(result)) throw opensLater("The folder of opendir", "Use readdirSync inside the scope.");
   return result;
