@@ -4,6 +4,7 @@ import type { Credentials } from "../accounts/credentials.js";
 import { type Group, resolveUid, type User } from "../accounts/identity.js";
 import { resolveGid } from "../accounts/lookup.js";
 import type { Identity } from "../model/accounts.js";
+import { checkKeys, checkSwitch } from "../model/errors.js";
 import { slot } from "../model/slot.js";
 import {
   allIds,
@@ -18,6 +19,7 @@ import { system } from "../system/index.js";
 import { cannotRestoreUnknown } from "../transition/refusals.js";
 import { credentialsAfter, type Outcome, transition } from "../transition/transition.js";
 import { fatally } from "./drop/fatal.js";
+import type { FailureOptions } from "./drop/options.js";
 import { change } from "./setters.js";
 
 // The last `dropUidTemp`, for `restoreUid`.
@@ -49,10 +51,14 @@ function setEveryUid(user: User | Identity): Credentials {
 
 /**
  * Sets every uid, on every thread. Unless that is 0, no capability is left. Groups and gids stay: drop them first.
- * On failure it throws, and the process exits as it does after a failed `dropPrivileges`.
+ * On failure it exits or throws, as `dropPrivileges` does.
  */
-export function dropUidPerm(user: User | Identity): Credentials {
-  return fatally(() => setEveryUid(user));
+export function dropUidPerm(user: User | Identity, options: FailureOptions = {}): Credentials {
+  return fatally(() => {
+    checkKeys("option", options, ["exitOnFailure"]);
+    checkSwitch("exitOnFailure", options.exitOnFailure);
+    return setEveryUid(user);
+  }, options);
 }
 
 /**

@@ -26,7 +26,7 @@ rootTest("reading and lookups", async () => {
 
 rootTest("a drop fails, naming the emulator's thread", async () => {
   const error = await emulated(starts.root, (library, witness) =>
-    witness.attempt(() => library.dropPrivileges("5:5")),
+    witness.attempt(() => library.dropPrivileges("5:5", { exitOnFailure: false })),
   );
   expect(error.code).toBe("ERR_VERIFICATION_FAILED");
   expect(error.message).toMatch(/thread \d+ \("qemu.*"\) has uids 0\/0\/0\/0.*allowForeignThreads/);

@@ -18,8 +18,9 @@ const child = (prepare, step) => `(library, witness, jail) => {
   const report = (value) => witness.fs.writeSync(1, JSON.stringify(value) + "\\n") && witness.fs.readSync(0, Buffer.alloc(1));
   const context = (${prepare})(library);
   report({ pid: process.pid, flags: witness.flags() });
+  const throwing = witness.throwing(library);
   mark();
-  const error = witness.attempt(() => (${step})(library, context, jail));
+  const error = witness.attempt(() => (${step})(throwing, context, jail));
   mark();
   report({ error, flags: witness.flags() });
 }`;

@@ -3,7 +3,7 @@
 import { expect } from "bun:test";
 import { join } from "node:path";
 import { FLAGS, launch, line, stateAfter } from "../support/command.ts";
-import { all, bare, exec, rootTest, run } from "../support/harness.ts";
+import { all, bare, exec, rootTest, runThrowing } from "../support/harness.ts";
 import { checkModel } from "../support/model.ts";
 import { bunTest, project } from "../support/project.ts";
 import { checkout, folder, stage } from "../support/stage.ts";
@@ -38,7 +38,7 @@ for (const version of [14, 15]) {
   if (!built.success) throw new Error(`${built.stderr}`);
   const options = { flags: ["--preload", join(path, "pretend.ts")], env: { LD_LIBRARY_PATH: path } };
   const simulate = (start, body, argument, env) =>
-    run(start, body, argument, { ...options, env: { ...options.env, ...env } });
+    runThrowing(start, body, argument, { ...options, env: { ...options.env, ...env } });
   const test = (name, body, timeout) => rootTest(`FreeBSD ${version}: ${name}`, body, timeout);
 
   test("reading and lookups", async () => {

@@ -52,6 +52,7 @@ for (const { name, cwd, args, check } of [
             keepCapabilities: ["CAP_CHOWN"],
             inheritCapabilities: true,
             clearBoundingSet: true,
+            exitOnFailure: false,
           }),
       ]
         .map(witness.around)

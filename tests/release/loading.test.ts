@@ -27,7 +27,7 @@ for (const [name, start, fault, code] of [
   rootTest(`after the chroot, ${name} opens only its threads' files`, async () => {
     const body = (library, witness, [chroot, fault]) => {
       if (fault) witness.sabotage(fault, 13);
-      const { code } = witness.attempt(() => library.dropPrivileges("5:5", { chroot }));
+      const { code } = witness.attempt(() => library.dropPrivileges("5:5", { chroot, exitOnFailure: false }));
       witness.syscall("unshare", 0);
       return code;
     };

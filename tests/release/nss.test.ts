@@ -1,6 +1,6 @@
 // Lookups through other NSS modules than libc's own: libnss-extrausers, and systemd's from PLATFORMS.
 import { expect } from "bun:test";
-import { bare, exec, rootTest, run } from "../support/harness.ts";
+import { bare, exec, rootTest, run, runThrowing } from "../support/harness.ts";
 import { folder } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
@@ -18,7 +18,7 @@ rootTest("an account that only libnss-extrausers knows", async () => {
     witness.states(),
   ];
   expect(await run(start("files extrausers"), body)).toMatchObject(["ok", [bare(5000, 5000, [5000, 5001])]]);
-  expect((await run(start("files"), body))[0]).toBe("ERR_UNKNOWN_USER");
+  expect((await runThrowing(start("files"), body))[0]).toBe("ERR_UNKNOWN_USER");
 });
 
 const LONG = 4 << 20;
@@ -55,7 +55,7 @@ rootTest("systemd's module aborts at a name of 4 MiB, which in every call is jus
       isSame: Bun.deepEquals(before, witness.states()),
     };
   };
-  expect(await run(withSystemd(), body, LONG)).toEqual({
+  expect(await runThrowing(withSystemd(), body, LONG)).toEqual({
     found: [null, null],
     users: ["ERR_UNKNOWN_USER"],
     groups: ["ERR_UNKNOWN_GROUP"],

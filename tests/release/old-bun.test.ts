@@ -16,7 +16,7 @@ const onOld = (start, body, argument, flags = []) =>
   run(start, body, argument, { bun: [`${OLD}/bun`], env, flags });
 
 const refused = (library, witness, call) =>
-  witness.around(() => new Function("library", `library.${call}`)(library));
+  witness.around(() => new Function("library", `library.${call}`)(witness.throwing(library)));
 
 for (const [call, start = starts.root, flags = []] of [
   ['withUser("5:5", () => {})'],

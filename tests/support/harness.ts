@@ -90,6 +90,14 @@ export async function run(start, body, argument, { flags = [], bun = [stage("bun
   return JSON.parse(stdout).result;
 }
 
+/** Like `run`, for a test that looks at a failed drop's error: every drop in `body` gets `exitOnFailure: false`. */
+export const runThrowing = (start, body, ...rest) =>
+  run(
+    start,
+    `(library, witness, argument) => (${body})(witness.throwing(library), witness, argument)`,
+    ...rest,
+  );
+
 /** Bun for arm64, under qemu-user. */
 export const emulatedBun = () => [
   "qemu-aarch64-static",

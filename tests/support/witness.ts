@@ -33,6 +33,17 @@ export function attempt(body) {
   }
 }
 
+/** The library, with drops that only throw. */
+export function throwing(library) {
+  const only = { exitOnFailure: false };
+  return {
+    ...library,
+    dropPrivileges: (user, options) => library.dropPrivileges(user, { ...options, ...only }),
+    dropCapabilities: (options) => library.dropCapabilities({ ...options, ...only }),
+    dropUidPerm: (user, options) => library.dropUidPerm(user, { ...options, ...only }),
+  };
+}
+
 export const everything = () => ({ states: states(), ...flags() });
 
 /** Tries `body`, and reports the error with the state before and after. */

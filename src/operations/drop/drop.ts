@@ -86,8 +86,8 @@ function dropToUser(user: User | Identity, options: DropOptions): Credentials {
  * Becomes `user` for good, on every thread: groups, gids and uids change, and every capability goes
  * but the kept ones. Returns once the kernel has confirmed it.
  *
- * On failure it goes back where it can, and throws. Caught or not, a process that is still privileged when the
- * event loop next turns exits with status 1, unless `exitOnFailure` is false.
+ * On failure it goes back where it can. If the process is then still privileged, it prints the error and exits
+ * with status 1, inside the call. Without privilege, or with `exitOnFailure: false`, it throws instead.
  *
  * @example
  * Bun.serve({ port: 80, fetch: () => new Response("hello") });
@@ -101,7 +101,7 @@ export function dropPrivileges(user: User | Identity, options: DropOptions = {})
  * Keeps the IDs and groups, and gives up every capability but the kept ones, for good and on every thread.
  * It refuses a process that holds uid 0, and succeeds where there is nothing to drop.
  *
- * On failure it throws, and the process exits as it does after a failed `dropPrivileges`.
+ * On failure it exits or throws, as `dropPrivileges` does.
  *
  * @example
  * dropPrivileges("www-data", { keepCapabilities: ["CAP_NET_BIND_SERVICE"] });

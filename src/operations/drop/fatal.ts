@@ -1,87 +1,56 @@
 // Ends the process if a failed drop has left it privileged. The error alone may not: frameworks catch it, and go on serving.
 
 import type { Credentials } from "../../accounts/credentials.js";
-import { type CredentialError, orUndefined } from "../../model/errors.js";
-import { slot } from "../../model/slot.js";
+import { type CredentialError, orUndefined, succeeds } from "../../model/errors.js";
 import { IS_BUN, system } from "../../system/index.js";
 import { isPrivileged } from "../inspect.js";
+import type { FailureOptions } from "./options.js";
 
-type Failure = { readonly error: unknown; readonly isHalfDone: boolean };
-
-const pending = slot<{ failure?: Failure | undefined }>("failed drop", () => ({}));
-
-// Taken now, before a suite fakes its timers.
-const { setImmediate } = globalThis;
-
-/** How often a `catch` may hand on between promises and `process.nextTick` before it tries again. */
-const HOPS = 100;
+const STDERR = 2;
+const FAILURE = 1;
 
 const REASON =
   "bun-privileges: Exiting, because that drop failed and the process is still privileged. " +
-  "To decide that yourself, call dropPrivileges or dropCapabilities with exitOnFailure: false.";
+  "To decide that yourself, pass exitOnFailure: false.";
 
-// Unlike process.exit, this ends every thread from a Worker too.
-function exitNow(): void {
-  try {
-    system().exit(1);
-  } catch {
-    // There is no libc to call, on another system or without the JIT.
+/** `process.exit` ends by calling this method, after the exit listeners. */
+type Exiting = { reallyExit(status: number): never };
+
+const isMainThread = (): boolean =>
+  IS_BUN ? Bun.isMainThread : process.getBuiltinModule("node:worker_threads").isMainThread;
+
+// The console of a node:worker_threads Worker writes by way of the main thread, which would be too late.
+function print(error: unknown): void {
+  const text = `${process.getBuiltinModule("node:util").inspect(error)}\n${REASON}\n`;
+  process.getBuiltinModule("node:fs").writeSync(STDERR, text);
+}
+
+function exitAfter(error: unknown): never {
+  const { reallyExit } = process as unknown as Exiting;
+  const exitNow = (): never => {
+    // There is no libc to call under Node, on another system, or without the JIT. There only a signal lets a Worker end the process.
+    succeeds(() => system().exit(FAILURE));
+    if (!isMainThread()) process.kill(process.pid, "SIGKILL");
+    return reallyExit.call(process, FAILURE);
+  };
+  succeeds(() => print(error));
+  if (isMainThread()) {
+    // The exit listeners run, but not even one that calls process.exit(0) gets the last word on the status.
+    succeeds(() => Object.assign(process, { reallyExit: exitNow }).exit(FAILURE));
   }
-  process.exit(1);
+  return exitNow();
 }
 
-function exitIfPrivileged(): void {
-  const { failure } = pending();
-  pending().failure = undefined;
-  if (!failure || !(failure.isHalfDone || isPrivileged())) return;
+/** Runs `drop`. If that throws and leaves the process privileged, the process ends here, with status 1. */
+export function fatally(drop: () => Credentials, options: FailureOptions): Credentials {
+  if (orUndefined(() => options.exitOnFailure) === false) return drop();
+  const wasPrivileged = isPrivileged();
   try {
-    console.error(failure.error);
-    console.error(REASON);
-    // The application's exit listeners run, but don't get the last word on the status.
-    if (!IS_BUN || Bun.isMainThread) process.once("exit", exitNow).exit(1);
-  } finally {
-    exitNow();
-  }
-}
-
-// An immediate alone comes too late: Bun first answers the other requests that are ready. A tick that
-// a microtask queues runs once the microtasks have run out, and so after any `catch` that tries again.
-async function checkBeforeLoopTurns(): Promise<void> {
-  for (let hop = 0; hop < HOPS; hop++) await new Promise((resolve) => process.nextTick(resolve));
-  exitIfPrivileged();
-}
-
-// Otherwise Bun would print the error too.
-function exitIfUncaught(error: unknown): void {
-  if (error === pending().failure?.error) exitIfPrivileged();
-}
-
-function watch(failure: Failure): void {
-  pending().failure = failure;
-  checkBeforeLoopTurns();
-  // For a `process.nextTick` that has been faked.
-  setImmediate(exitIfPrivileged);
-  process.off("uncaughtExceptionMonitor", exitIfUncaught).once("uncaughtExceptionMonitor", exitIfUncaught);
-  // A Worker can end before any of those.
-  if (IS_BUN && !Bun.isMainThread) process.off("exit", exitIfPrivileged).once("exit", exitIfPrivileged);
-}
-
-/** Runs `drop`. If it throws, the process ends with status 1, unless it is rid of its privilege when the event loop next turns. */
-export function fatally(
-  drop: () => Credentials,
-  options?: { readonly exitOnFailure?: boolean | undefined },
-): Credentials {
-  const isFatal = orUndefined(() => options?.exitOnFailure) !== false;
-  const wasPrivileged = isFatal && isPrivileged();
-  try {
-    const credentials = drop();
-    // dropUidPerm takes uid 0 too.
-    if (credentials.uid.effective !== 0) pending().failure = undefined;
-    return credentials;
+    return drop();
   } catch (error) {
     // isPrivileged() sees only the calling thread, which may be the only one that has changed.
     const isHalfDone = wasPrivileged && (error as CredentialError | undefined)?.rolledBack === false;
-    if (isFatal) watch({ error, isHalfDone: isHalfDone || pending().failure?.isHalfDone === true });
+    if (isHalfDone || isPrivileged()) exitAfter(error);
     throw error;
   }
 }

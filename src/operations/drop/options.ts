@@ -23,9 +23,12 @@ export type DropOptions = GroupOptions & {
   readonly dumpable?: boolean | undefined;
   /** Go on although an emulator's or io_uring's threads keep the old identity. Default: false. */
   readonly allowForeignThreads?: boolean | undefined;
-  /** After a failure, exit with status 1 if the process is still privileged when the event loop next turns. Default: true. */
+  /** If a failure leaves the process privileged, exit with status 1 instead of throwing. Default: true. */
   readonly exitOnFailure?: boolean | undefined;
 };
+
+/** The option that every permanent drop takes. */
+export type FailureOptions = Pick<DropOptions, "exitOnFailure">;
 
 export const CAPABILITY_OPTIONS = [
   "keepCapabilities",

@@ -1,6 +1,6 @@
 // Lookups of users and groups, against private account files.
 import { expect } from "bun:test";
-import { anyTest, bare, exec, rootTest, run } from "../../support/harness.ts";
+import { anyTest, bare, exec, rootTest, run, runThrowing } from "../../support/harness.ts";
 import * as starts from "../../support/starts.ts";
 
 const drop = (library, witness, [user, options]) => {
@@ -110,7 +110,7 @@ rootTest("65,536 groups work, and one more is refused", async () => {
 
 rootTest("unknown names, and accounts whose IDs mean 'no change'", async () => {
   const start = starts.accounts({ passwd: "odd:x:4294967295:5::/:\n", group: "odd:x:4294967295:\n" });
-  const errors = await run(start, (library, witness) =>
+  const errors = await runThrowing(start, (library, witness) =>
     ["ghost\x1b[2J\u202e", "app:ghost", 4321, "odd", "app:odd"].map((user) =>
       witness.attempt(() => library.dropPrivileges(user)),
     ),
@@ -181,7 +181,7 @@ rootTest("an account with a Latin-1 name gets the groups that id gives", async (
 });
 
 anyTest("a user made of unset variables asks whether they are set", async () => {
-  const messages = await run([], (library, witness) =>
+  const messages = await runThrowing([], (library, witness) =>
     ["undefined:undefined", "undefined", "5:undefined"].map(
       (user) => witness.attempt(() => library.dropPrivileges(user)).message,
     ),

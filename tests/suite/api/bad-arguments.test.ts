@@ -1,6 +1,6 @@
 // Every function refuses a bad argument before anything changes.
 import { expect } from "bun:test";
-import { anyTest, rootTest, run } from "../../support/harness.ts";
+import { anyTest, ordinary, rootTest, run, runThrowing } from "../../support/harness.ts";
 import * as starts from "../../support/starts.ts";
 
 function tryBadValues(library, witness) {
@@ -60,7 +60,7 @@ function tryBadValues(library, witness) {
 }
 
 anyTest("no bad ID or name gets past any function", async () => {
-  const { accepted, takers, before, after } = await run([], tryBadValues);
+  const { accepted, takers, before, after } = await runThrowing([], tryBadValues);
   expect(accepted).toEqual([]);
   expect(takers).toBe(37);
   expect(after).toEqual(before);
@@ -68,9 +68,6 @@ anyTest("no bad ID or name gets past any function", async () => {
 
 for (const [call, message] of [
   [(library) => library.dropPrivileges("5:5", { noNewPriv: true }), /"noNewPriv".*noNewPrivs/],
-  [(library) => library.dropPrivileges("5:5", "web"), /Pass an object/],
-  [(library) => library.dropPrivileges("5:5", null), /Pass an object/],
-  [(library) => library.dropPrivileges("5:5", new Map([["noNewPrivs", true]])), /Pass an object/],
   [(library) => library.dropPrivileges("5:5", { noNewPrivs: "false" }), /true or false/],
   [(library) => library.dropPrivileges("5:5", { groups: "web" }), /Pass an array/],
   [(library) => library.dropPrivileges("5:5", { group: 6 }), /names another/],
@@ -88,12 +85,12 @@ for (const [call, message] of [
   [(library) => library.dropPrivileges("0:5"), /uid 0/],
   [(library) => library.dropPrivileges("5:5", { addGroups: "inherit" }), /array, or "inherited"/],
   [(library) => library.dropCapabilities({ chroot: "/" }), /"chroot".*keepCapabilities/],
-  [(library) => library.dropCapabilities("app"), /Pass an object/],
   [(library) => library.dropCapabilities({ keepCapabilities: ["CAP_SETUID"] }), /undo the drop/],
   [(library) => library.chownTree("", "5:5"), /is it set/],
   [(library) => library.chownTree(undefined, "5:5"), /is it set/],
   [(library) => library.chownTree(import.meta.dir, "5:5", { groups: [] }), /"groups".*group/],
   [(library) => library.dropUidPerm("5:5"), /changes no group/],
+  [(library) => library.dropUidPerm(5, { noNewPrivs: true }), /"noNewPrivs".*exitOnFailure/],
   [(library) => library.setUserIds({ efective: 5 }), /"efective".*effective/],
   [(library) => library.setGroups(new Array(2)), /undefined/],
   [(library) => library.actAs("5:5", { env: false }), /"env"/],
@@ -101,7 +98,7 @@ for (const [call, message] of [
   [(library) => library.withoutPrivileges(function* () {}), /generator/],
 ]) {
   anyTest(`refused: ${`${call}`.replace(/\s+/g, " ")}`, async () => {
-    const { error, before, after } = await run(
+    const { error, before, after } = await runThrowing(
       [],
       `(library, witness) => witness.around(() => (${call})(library))`,
     );
@@ -111,8 +108,23 @@ for (const [call, message] of [
   });
 }
 
+// These can't also say exitOnFailure: false, so with privilege they would end the process.
+for (const [call, message] of [
+  ['dropPrivileges("5:5", "web")', /Pass an object/],
+  ['dropPrivileges("5:5", null)', /Pass an object/],
+  ['dropPrivileges("5:5", new Map([["noNewPrivs", true]]))', /Pass an object/],
+  ['dropCapabilities("app")', /Pass an object/],
+  ["dropUidPerm(5, false)", /Pass an object/],
+  ['dropUidPerm(5, { exitOnFailure: "false" })', /true or false/],
+]) {
+  anyTest(`refused: ${call}`, async () => {
+    const error = await run(ordinary, `(library, witness) => witness.attempt(() => library.${call})`);
+    expect(error).toMatchObject({ code: "ERR_INVALID_ARGUMENT", message: expect.stringMatching(message) });
+  });
+}
+
 rootTest("strings that only look like numbers are names", async () => {
-  const codes = await run(starts.root, (library, witness) =>
+  const codes = await runThrowing(starts.root, (library, witness) =>
     ["-1", "+5", "1e3", "0x10", "5.0"].map((user) => witness.attempt(() => library.dropUidPerm(user)).code),
   );
   expect(codes).toEqual(Array(5).fill("ERR_UNKNOWN_USER"));

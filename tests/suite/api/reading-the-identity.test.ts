@@ -156,7 +156,7 @@ anyTest("on another system, everything but isPrivileged throws ERR_UNSUPPORTED",
   const body = (library, witness) => {
     Object.defineProperty(process, "platform", { value: "darwin" });
     const { Credentials, CredentialError, isPrivileged, ...calls } = {
-      ...library,
+      ...witness.throwing(library),
       ...witness.variables,
       ids: () => witness.ids.euid,
     };

@@ -1,6 +1,6 @@
 // dropCapabilities.
 import { expect } from "bun:test";
-import { anyTest, bare, exec, ordinary, rootTest, run } from "../../support/harness.ts";
+import { anyTest, bare, exec, ordinary, rootTest, run, runThrowing } from "../../support/harness.ts";
 import { stage } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
@@ -60,7 +60,7 @@ for (const [name, start, prepare, code] of [
   ],
 ]) {
   rootTest(`it is refused with ${name}`, async () => {
-    const { error, before, after } = await run(
+    const { error, before, after } = await runThrowing(
       start,
       `(library, witness) => { (${prepare})(library, witness); return witness.around(library.dropCapabilities); }`,
     );

@@ -1,6 +1,6 @@
 // The options of dropPrivileges.
 import { expect } from "bun:test";
-import { bare, rootTest, run } from "../../support/harness.ts";
+import { bare, rootTest, run, runThrowing } from "../../support/harness.ts";
 import { folder } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
@@ -168,7 +168,7 @@ rootTest("a thread with a root of its own fails the chroot", async () => {
   };
   // A thread that the Worker starts shares its root.
   const message = expect.stringMatching(/root of thread \d+ \("[\w ]+"\) is not the jail/);
-  expect(await run(starts.root, body, folder())).toMatchObject({
+  expect(await runThrowing(starts.root, body, folder())).toMatchObject({
     code: "ERR_VERIFICATION_FAILED",
     message,
     rolledBack: false,
@@ -182,12 +182,12 @@ rootTest("short-lived threads pass the chroot if they share its root, and never 
   };
   expect(await run(starts.root, body, ["chain", folder()])).toBe("ok");
   for (let round = 0; round < 25; round++) {
-    expect(await run(starts.root, body, ["unsharedChain", folder()])).toBe("ERR_VERIFICATION_FAILED");
+    expect(await runThrowing(starts.root, body, ["unsharedChain", folder()])).toBe("ERR_VERIFICATION_FAILED");
   }
 });
 
 rootTest("after the bounding set is cut, a failure is not rolled back", async () => {
-  const seen = await run(starts.root, (library, witness) => {
+  const seen = await runThrowing(starts.root, (library, witness) => {
     witness.sabotage("setresuid", 1);
     return witness.around(() => library.dropPrivileges("5:5", { clearBoundingSet: true }));
   });
@@ -207,7 +207,7 @@ rootTest(
       for (const next of [fd, fd + 1, fd + 2]) witness.sabotage("newfstatat", 2, { args: [next] });
       return witness.attempt(() => library.dropPrivileges("5:5", { chroot }));
     };
-    expect(await run(starts.root, body, folder())).toMatchObject({
+    expect(await runThrowing(starts.root, body, folder())).toMatchObject({
       code: "ERR_VERIFICATION_FAILED",
       message: expect.stringContaining("an unknown root"),
     });

@@ -1,5 +1,6 @@
-// A failed drop ends a process that is still privileged, whoever catches the error.
+// A failed drop ends a process that is still privileged, before any code can catch the error.
 import { expect } from "bun:test";
+import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { anyTest, exec, ordinary, rootTest } from "../../support/harness.ts";
 import { folder, stage } from "../../support/stage.ts";
@@ -15,8 +16,9 @@ const HANDLERS = 'process.on("uncaughtException", () => {}).on("unhandledRejecti
 const UNKNOWN = 'CredentialError: No user is named "no such user"';
 const WHY = "the process is still privileged";
 
-const outcome = (code, { start = starts.root, flags = [] } = {}) =>
+const outcome = (code, { start = starts.root, flags = [], env } = {}) =>
   exec([...start, "bun", ...flags, join(folder({ "main.ts": PRELUDE + code }), "main.ts")], {
+    env,
     timeout: 20_000,
   });
 
@@ -45,10 +47,24 @@ for (const [where, code] of [
   }
 }
 
-for (const code of ["drop()", "caught(drop)", "{ caught(drop); process.exit(0); }"]) {
-  rootTest(`${code} in a Worker ends the whole process`, async () => {
-    const source = `${SERVE} if (Bun.isMainThread) new Worker(import.meta.url).onerror = () => {}; else ${code}`;
-    expect(await outcome(source)).toMatchObject(STOPPED);
+for (const [kind, start] of [
+  ["a Worker", "new Worker(import.meta.url).onerror = () => {}"],
+  [
+    "a node:worker_threads Worker",
+    'new (require("node:worker_threads").Worker)(import.meta.path).on("error", () => {})',
+  ],
+]) {
+  const inWorker = (code) => `${SERVE} if (Bun.isMainThread) ${start}; else { ${code} }`;
+  for (const code of ["drop()", "caught(drop); process.exit(0);"]) {
+    rootTest(`${code} in ${kind} ends the whole process, and says why`, async () => {
+      const stderr = expect.stringMatching(new RegExp(`^${UNKNOWN}.*${WHY}`, "s"));
+      expect(await outcome(inWorker(code))).toMatchObject({ ...STOPPED, stderr });
+    });
+  }
+
+  rootTest(`without the JIT, a failure in ${kind} kills the process`, async () => {
+    const env = { BUN_JSC_useJIT: "0" };
+    expect(await outcome(inWorker("caught(drop)"), { env })).toMatchObject({ ...STOPPED, status: 137 });
   });
 }
 
@@ -58,38 +74,77 @@ for (const [code, start] of [
   ['caught(() => dropPrivileges("5:5", { typo: true }))'],
   ['caught(() => dropPrivileges("5:5", null))'],
   ['caught(() => dropPrivileges("5:5", { exitOnFailure: 0 }))'],
-  ["caught(drop); dropUidPerm(0)"],
-  ["caught(drop); caught(() => drop({ exitOnFailure: false }))"],
+  ["caught(() => dropUidPerm(5, { exitOnFailure: 0 }))"],
+  ['try { drop(); } catch { dropPrivileges("5:5"); }'],
   ["caught(drop)", starts.holding(7, "net_bind_service")],
-  ["process.nextTick = globalThis.setImmediate = () => {}; caught(drop)"],
-  ["console.error = () => { throw new Error(); }; process.exit = () => {}; caught(drop)"],
+  ["process.exit = () => {}; caught(drop)"],
+  ["process.exit = console.error = () => { throw new Error(); }; caught(drop)"],
+  ["process.reallyExit = () => {}; caught(drop)"],
 ]) {
   rootTest(`${code} ends the process ${start ? "of a user with a capability" : ""}`, async () => {
-    expect(await outcome(`${code}; goOn();`, { start })).toMatchObject({ status: 1, stdout: "" });
+    expect(await outcome(`${code}; console.log("went on"); goOn();`, { start })).toMatchObject(STOPPED);
   });
 }
 
+for (const [name, env] of [
+  ["with the JIT", {}],
+  ["without the JIT", { BUN_JSC_useJIT: "0" }],
+]) {
+  rootTest(
+    `${name}, no code runs after the call: no catch, no finally and nothing that was queued`,
+    async () => {
+      const cwd = folder();
+      const code = `const mark = () => require("node:fs").writeFileSync("${cwd}/ran", "");
+      queueMicrotask(mark); process.nextTick(mark); setImmediate(mark);
+      try { drop(); } catch { mark(); } finally { mark(); }`;
+      expect(await outcome(code, { env })).toMatchObject(STOPPED);
+      expect(readdirSync(cwd)).toEqual([]);
+    },
+  );
+
+  for (const action of [
+    "process.exitCode = 0",
+    "process.exit(0)",
+    "process.reallyExit(0)",
+    "throw 0",
+    "drop()",
+  ]) {
+    rootTest(`${name}, an exit listener runs, and can't change the status by ${action}`, async () => {
+      const code = `${HANDLERS} process.on("exit", (status) => { console.log(status); ${action}; }); caught(drop);`;
+      expect(await outcome(code, { env })).toMatchObject({ ...STOPPED, stdout: "1\n" });
+    });
+  }
+}
+
+for (const redirection of ["2>&-", "2> /dev/full"]) {
+  rootTest(`the process ends although the message can't be written, with ${redirection}`, async () => {
+    const start = starts.inShell(`exec ${redirection}`);
+    expect(await outcome("caught(drop); goOn();", { start })).toMatchObject({ status: 1, output: "" });
+  });
+}
+
+rootTest("the message needs no free descriptor", async () => {
+  const code = 'caught(() => { for (;;) require("node:fs").openSync("/dev/null"); }); caught(drop); goOn();';
+  expect(await outcome(code, { start: ["prlimit", "--nofile=64"] })).toMatchObject(STOPPED);
+});
+
 rootTest("a failure that left another thread as root ends the process", async () => {
   const code = `import { startForeignThread } from "${stage("support/kernel.ts")}";
-    await startForeignThread(); caught(() => dropPrivileges("5:5")); console.error("uid", process.getuid()); goOn();`;
-  expect(await outcome(code)).toMatchObject({
-    ...STOPPED,
-    stderr: expect.stringMatching(new RegExp(`^uid 5.*${WHY}`, "s")),
-  });
+    process.on("exit", () => console.log("uid", process.getuid()));
+    await startForeignThread(); caught(() => dropPrivileges("5:5")); goOn();`;
+  expect(await outcome(code)).toMatchObject({ ...STOPPED, stdout: "uid 5\n" });
 });
 
 for (const [code, expected] of [
-  ['try { drop(); } catch { dropPrivileges("5:5"); }', aliveAs(5)],
-  ['await (async () => drop())().catch(() => dropPrivileges("5:5"));', aliveAs(5)],
-  ['caught(drop); for (let at = 0; at < 5000; at++) await 0; dropPrivileges("5:5");', aliveAs(5)],
   [
-    'caught(drop); process.nextTick(() => dropPrivileges("5:5", { keepCapabilities: ["CAP_KILL"] }));',
+    'try { drop({ exitOnFailure: false }); } catch { await Bun.sleep(1); dropPrivileges("5:5"); }',
     aliveAs(5),
   ],
-  ["caught(drop); process.setuid(5);", aliveAs(5)],
   ["caught(() => drop({ exitOnFailure: false }));", aliveAs(0)],
   ["caught(() => dropCapabilities({ exitOnFailure: false }));", aliveAs(0)],
-  ["try { drop(); } catch { process.exit(3); }", { status: 3, output: "" }],
+  ['caught(() => dropUidPerm("no such user", { exitOnFailure: false }));', aliveAs(0)],
+  ['dropPrivileges("5:5"); caught(drop);', aliveAs(5)],
+  ["try { drop({ exitOnFailure: false }); } catch { process.exit(3); }", { status: 3, output: "" }],
 ]) {
   rootTest(`the caller has the last word in: ${code}`, async () => {
     expect(await outcome(`${code} goOn();`)).toMatchObject(expected);

@@ -1,6 +1,6 @@
 // Threads that libc doesn't know, and threads of libc's that look like them.
 import { expect } from "bun:test";
-import { rootTest, run } from "../../support/harness.ts";
+import { rootTest, run, runThrowing } from "../../support/harness.ts";
 import * as starts from "../../support/starts.ts";
 
 rootTest("a foreign thread fails the drop by name, unless it is allowed", async () => {
@@ -19,7 +19,7 @@ rootTest("a foreign thread fails the drop by name, unless it is allowed", async 
   const message = expect.stringMatching(
     /thread \d+ \("iou-sqp-\d+"\) has uids 0\/0\/0\/0.*allowForeignThreads/,
   );
-  expect((await run(starts.root, body, false)).errors).toMatchObject([
+  expect((await runThrowing(starts.root, body, false)).errors).toMatchObject([
     { code: "ERR_VERIFICATION_FAILED", message, rolledBack: false },
   ]);
   for (const start of [starts.root, starts.noFixup]) {
@@ -29,7 +29,7 @@ rootTest("a foreign thread fails the drop by name, unless it is allowed", async 
 });
 
 rootTest("allowForeignThreads excuses neither a thread of libc's nor the caller", async () => {
-  const keeps = await run(starts.root, async (library, witness) => {
+  const keeps = await runThrowing(starts.root, async (library, witness) => {
     await (await witness.worker())((_, witness) => witness.syscall("prctl", 8, 1));
     return witness.attempt(() => library.dropPrivileges("5:5", { allowForeignThreads: true }));
   });
@@ -37,7 +37,7 @@ rootTest("allowForeignThreads excuses neither a thread of libc's nor the caller"
     code: "ERR_VERIFICATION_FAILED",
     message: expect.stringMatching(/Worker.*permitted set/),
   });
-  const caller = await run(starts.root, (library, witness) => {
+  const caller = await runThrowing(starts.root, (library, witness) => {
     witness.sabotage("setresgid", 0, { everyThread: false });
     return witness.attempt(() => library.dropPrivileges("5:5", { allowForeignThreads: true }));
   });
@@ -78,7 +78,7 @@ for (const [name, setUp] of [
       return witness.attempt(() => library.dropPrivileges("1000:1000", { groups: "keep", allowForeignThreads: true }));
     }`;
     const message = expect.stringContaining("did not answer");
-    expect(await run(starts.ambient("sys_admin"), body)).toMatchObject({
+    expect(await runThrowing(starts.ambient("sys_admin"), body)).toMatchObject({
       code: "ERR_VERIFICATION_FAILED",
       message,
     });

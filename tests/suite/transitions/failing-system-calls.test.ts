@@ -1,6 +1,6 @@
 // A seccomp filter makes the kernel fail one call, or report success without making it.
 import { expect } from "bun:test";
-import { rootTest, run } from "../../support/harness.ts";
+import { rootTest, run, runThrowing } from "../../support/harness.ts";
 import { folder } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
@@ -58,7 +58,7 @@ for (const [name, start, call, syscall, ...args] of [
 ]) {
   for (const errno of [0, 13]) {
     rootTest(`${name}: ${syscall} ${errno ? "fails" : "does nothing"}`, async () => {
-      const seen = await run(start, body(call, JSON.stringify([syscall, errno, { args }])));
+      const seen = await runThrowing(start, body(call, JSON.stringify([syscall, errno, { args }])));
       // Without KEEPCAPS, it is the capset afterwards that is refused.
       const lie = name.endsWith("KEEPCAPS on") ? "EPERM" : "ERR_VERIFICATION_FAILED";
       expect(seen.error.code).toBe(errno ? "EACCES" : lie);
@@ -74,7 +74,7 @@ for (const [name, start, call, syscall, errno, code, ...args] of [
   ["withoutPrivileges", root, bare, "prctl", 0, "ERR_VERIFICATION_FAILED", 28],
 ]) {
   rootTest(`${name}: ${syscall} ${errno ? "fails" : "does nothing"} on one other thread`, async () => {
-    const seen = await run(
+    const seen = await runThrowing(
       start,
       body(call, JSON.stringify([syscall, errno, { args, everyThread: false }]), "worker"),
     );
@@ -86,7 +86,7 @@ for (const [name, start, call, syscall, errno, code, ...args] of [
 }
 
 rootTest("a thread that silently fails to regain a capability doesn't make libc abort", async () => {
-  const error = await run([...noFixup, "--no-new-privs"], async (library, witness) => {
+  const error = await runThrowing([...noFixup, "--no-new-privs"], async (library, witness) => {
     const inWorker = await witness.worker();
     library.dropUidTemp(7);
     await inWorker((_, witness) => witness.sabotage("capset", 0, { everyThread: false }));
@@ -119,7 +119,10 @@ rootTest("a thread that starts in withFilesystemUser and can't be restored is re
 
 rootTest("a drop throws if the kernel would let an old uid back", async () => {
   for (const call of [drop, (library) => library.dropUidPerm(5)]) {
-    const { error } = await run(root, body(call, JSON.stringify(["setresuid", 0, { args: [0xffffffff] }])));
+    const { error } = await runThrowing(
+      root,
+      body(call, JSON.stringify(["setresuid", 0, { args: [0xffffffff] }])),
+    );
     expect(error.code).toBe("ERR_VERIFICATION_FAILED");
     expect(error.message).toContain("way back to uid 0");
   }
@@ -137,7 +140,7 @@ rootTest("the effective gid alone is checked, and the permitted set alone", asyn
     return witness.attempt(() => library.dropUidPerm(5)).message;
   };
   expect(await run(root, effective)).toBe("ERR_VERIFICATION_FAILED");
-  expect(await run([...noFixup, "--no-new-privs"], permitted)).toContain("in its permitted set");
+  expect(await runThrowing([...noFixup, "--no-new-privs"], permitted)).toContain("in its permitted set");
 });
 
 rootTest("a /proc that doesn't count the threads is refused before any change", async () => {
@@ -173,7 +176,7 @@ for (const [syscall, errno, code, rolledBack] of [
 ]) {
   rootTest(`a jail: ${syscall} ${errno ? "fails" : "does nothing"}`, async () => {
     const source = `(library, witness, path) => { witness.sabotage("${syscall}", ${errno}); return witness.attempt(() => (${jail})(library, path)); }`;
-    expect(await run(root, source, folder())).toMatchObject({ code, rolledBack });
+    expect(await runThrowing(root, source, folder())).toMatchObject({ code, rolledBack });
   });
 }
 
@@ -198,13 +201,13 @@ rootTest("an error's code has the form of an errno name, whatever the number", a
     [122, "EDQUOT"],
     [200, "EUNKNOWN"],
   ]) {
-    const { error } = await run(root, body(drop, JSON.stringify(["setresgid", errno])));
+    const { error } = await runThrowing(root, body(drop, JSON.stringify(["setresgid", errno])));
     expect(error).toMatchObject({ code, errno });
   }
 });
 
 rootTest("under no_setuid_fixup, a drop that fails after the last uid change is rolled back", async () => {
-  const seen = await run(starts.noFixup, (library, witness) => {
+  const seen = await runThrowing(starts.noFixup, (library, witness) => {
     witness.sabotage("capset", 1);
     return witness.around(() => library.dropPrivileges("5:5"));
   });

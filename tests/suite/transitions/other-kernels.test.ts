@@ -2,7 +2,7 @@
 // The witness reads the real /proc.
 import { expect } from "bun:test";
 import { FLAGS, launch, STATUS } from "../../support/command.ts";
-import { all, bare, exec, rootTest, run } from "../../support/harness.ts";
+import { all, bare, exec, rootTest, run, runThrowing } from "../../support/harness.ts";
 import { parse } from "../../support/proc.ts";
 import { bunTest, project } from "../../support/project.ts";
 import { folder, stage } from "../../support/stage.ts";
@@ -39,7 +39,7 @@ function pretend(sabotage, [fields, faults]) {
 }
 
 const under = (kernel, start, body) =>
-  run(
+  runThrowing(
     start,
     `(library, witness, kernel) => { (${pretend})(witness.sabotage, kernel); return (${body})(library, witness); }`,
     KERNELS[kernel],

@@ -1,6 +1,6 @@
 // What can be seen to fail is refused, with its cause and cure, before any change.
 import { expect } from "bun:test";
-import { exec, rootTest, run } from "../../support/harness.ts";
+import { exec, rootTest, run, runThrowing } from "../../support/harness.ts";
 import * as starts from "../../support/starts.ts";
 
 const drop = (library) => library.dropPrivileges("2000:2000");
@@ -238,7 +238,7 @@ for (const { name, start, prepare = () => {}, call = drop, flags, message, ...ex
 ]) {
   rootTest(`refused with cause and cure, and nothing changes: ${name}`, async () => {
     const body = `async (library, witness) => { await (${prepare})(library, witness); return witness.around(() => (${call})(library)); }`;
-    const { error, before, after } = await run(start, body, null, { flags });
+    const { error, before, after } = await runThrowing(start, body, null, { flags });
     expect(error.message).toMatch(message);
     expect(error).toMatchObject({ name: "CredentialError", rolledBack: true, ...expected });
     expect(after).toEqual(before);
@@ -266,7 +266,7 @@ rootTest("in a Worker, every transition is refused", async () => {
 });
 
 rootTest("without /proc, reading works and a transition is refused", async () => {
-  const seen = await run(starts.inside("-m", ""), (library, witness) => {
+  const seen = await runThrowing(starts.inside("-m", ""), (library, witness) => {
     Bun.spawnSync(["mount", "-t", "tmpfs", "none", "/proc"]);
     const error = witness.attempt(() => library.dropPrivileges("5:5"));
     return [
