@@ -8,7 +8,13 @@ import { libcValue, type Variables } from "./environment.js";
 /** The variables that children get from libc's copy. Nothing is patched until there is one. */
 const followed = slot("followed variables", () => new Set<string>());
 
-let known: { readonly ours: string; readonly buns: Variables } | undefined;
+/** A few variables, such as TZ, read as undefined when they are empty. */
+const LIST_VARIABLES =
+  'JSON.stringify(Object.keys(process.env).map((name) => [name, process.env[name] ?? ""]))';
+/** What Bun reads in the place of bytes that aren't UTF-8. An `env` can't carry those bytes. */
+const REPLACEMENT_CHARACTER = "\ufffd";
+
+let known: { readonly ours: string; readonly buns: Variables | undefined } | undefined;
 
 /** Replaces `object[name]` with a function of the same name and length. */
 export function patch<T extends object, R>(
@@ -31,19 +37,24 @@ export const publishPatches = (): unknown =>
 /**
  * What Bun gives a child that has no `env`: the variables from start-up, and those from .env files. A new realm starts with just those.
  * Bun lets a few assignments to `process.env` through, such as HTTP_PROXY, so after any change it is asked again.
+ * Undefined where a realm can't be had, as under --disallow-code-generation-from-strings.
  */
-function defaultVariables(): Variables {
+function defaultVariables(): Variables | undefined {
   const ours = JSON.stringify(process.env, Object.getOwnPropertyNames(process.env));
   if (known?.ours === ours) return known.buns;
-  const text = orUndefined(() => new ShadowRealm().evaluate("JSON.stringify(process.env)"));
-  known = { ours, buns: typeof text === "string" ? JSON.parse(text) : { ...process.env } };
+  const text = orUndefined(() => new ShadowRealm().evaluate(LIST_VARIABLES));
+  known = { ours, buns: typeof text === "string" ? Object.fromEntries(JSON.parse(text)) : undefined };
   return known.buns;
 }
 
-function childVariables(): Variables {
+/** Bun's default with the followed variables changed. Undefined if none has changed, or if the rest can't be passed on exactly. */
+function childVariables(): Variables | undefined {
   const defaults = defaultVariables();
+  if (!defaults) return undefined;
   const changed = [...followed()].filter((name) => libcValue(name) !== (defaults[name] ?? ""));
-  return { ...defaults, ...Object.fromEntries(changed.map((name) => [name, libcValue(name) || undefined])) };
+  const rest = Object.entries(defaults).filter(([name]) => !changed.includes(name));
+  if (changed.length === 0 || rest.join().includes(REPLACEMENT_CHARACTER)) return undefined;
+  return Object.fromEntries([...rest, ...changed.map((name) => [name, libcValue(name) || undefined])]);
 }
 
 // Both forms: (command, options) and ({ cmd, ... }).
@@ -51,16 +62,18 @@ function withDefaultEnv(args: unknown[]): unknown[] {
   const at = Array.isArray(args[0]) ? 1 : 0;
   const options = args[at] ?? (at ? {} : undefined);
   if (Object(options) !== options || Reflect.get(options as object, "env")) return args;
+  const env = childVariables();
+  if (!env) return args;
   // A copy would lose inherited properties and getters.
   const get = (_: object, key: PropertyKey): unknown =>
-    key === "env" ? childVariables() : Reflect.get(options as object, key);
+    key === "env" ? env : Reflect.get(options as object, key);
   return Object.assign([...args], { [at]: new Proxy({}, { get }) });
 }
 
 /** Bun 1.4 takes the name and the home from the variables at start-up. */
 function withOwnHome(info: UserInfo<string>): UserInfo<string> {
   const home = libcValue("HOME");
-  const isStale = home && info?.uid && info.homedir !== home && info.homedir === defaultVariables()["HOME"];
+  const isStale = home && info?.uid && info.homedir !== home && info.homedir === defaultVariables()?.["HOME"];
   return isStale ? { ...info, homedir: home, username: libcValue("USER") || info.username } : info;
 }
 

@@ -81,7 +81,7 @@ rootTest("the testing page lists just the functions that the helpers replace", a
     bunTest(starts.root, project("parity", { owner, files }), ["own"]),
   );
   const replaced = (await Promise.all(runs)).flatMap(saw).map((line) => line.slice("saw ".length));
-  const [section] = /# What the helpers replace\n[^#]*/.exec(read("docs/testing.md"));
+  const [section] = /# What the helpers replace\n.*?\n#/s.exec(read("docs/testing.md"));
   const listed = section.match(/^\|[^|]*/gm).flatMap((cell) => cell.match(/(?<=`)[\w.]+(?=`)/g) ?? []);
   expect(new Set(replaced)).toEqual(new Set(listed));
 });

@@ -100,11 +100,43 @@ rootTest("a drop patches just what the manual lists, once, and only if it sets t
   ]);
 });
 
-rootTest("children follow where ShadowRealm has been taken away", async () => {
-  const body = (library) => {
-    delete globalThis.ShadowRealm;
-    library.dropPrivileges("app");
-    return `${Bun.spawnSync(["printenv", "HOME", "NO_COLOR"]).stdout}`;
-  };
-  expect(await run(starts.accounts(), body)).toBe("/home/app\n1\n");
+/** A child's variables in Latin-1, which keeps any bytes: before the drop, and after it. */
+async function aroundDrop(start, flags = [], prelude = "") {
+  const source = `import { dropPrivileges } from "bun-privileges"; ${prelude}
+    const look = () => Bun.spawnSync(["env", "-0"]).stdout.toString("latin1").split("\\0").sort();
+    const before = look();
+    process.env.SECRET = "set at run time";
+    dropPrivileges("app");
+    console.log(JSON.stringify([before, look()]));`;
+  const command = [...starts.accounts(), ...start, "bun", ...flags, "main.ts"];
+  return JSON.parse((await exec(command, { cwd: folder({ "main.ts": source }) })).stdout);
+}
+
+rootTest("a variable that is empty, or has an odd name, stays as it is", async () => {
+  const odd = ["TZ=", "NODE_TLS_REJECT_UNAUTHORIZED=", "http_proxy=", "__proto__=a", "12=a", "toJSON=a"];
+  const [before, after] = await aroundDrop(["env", ...odd]);
+  expect(before).toEqual(expect.arrayContaining(odd));
+  const renamed = before.map((entry) =>
+    entry.replace("HOME=/root", "HOME=/home/app").replace(/=root$/, "=app"),
+  );
+  expect(after).toEqual(renamed);
 });
+
+const withBytes = (entry) => ["sh", "-c", `exec env "$(printf '${entry}')" "$@"`, "sh"];
+
+for (const [name, expected, ...args] of [
+  ["a value isn't UTF-8", "ODD=a\xffb", withBytes("ODD=a\\377b")],
+  ["a name isn't UTF-8", "O\xffD=a", withBytes("O\\377D=a")],
+  ["no code may be made from strings", "HOME=/root", [], ["--disallow-code-generation-from-strings"]],
+  ["ShadowRealm is turned off", "HOME=/root", ["env", "BUN_JSC_useShadowRealm=0"]],
+  ["ShadowRealm has been taken away", "HOME=/root", [], [], "delete globalThis.ShadowRealm;"],
+]) {
+  rootTest(`a child has no other variable changed or added if ${name}`, async () => {
+    const [before, after] = await aroundDrop(...args);
+    const others = (entries) => entries.filter((entry) => !/^(HOME|USER|LOGNAME)=/.test(entry));
+    expect(before).toContain(expected);
+    // Bun 1.4.0 makes a realm's code despite the flag.
+    if (name.startsWith("no code") && Bun.version === "1.4.0") expect(others(after)).toEqual(others(before));
+    else expect(after).toEqual(before);
+  });
+}
