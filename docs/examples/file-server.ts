@@ -4,13 +4,29 @@
 import { closeSync, constants, createReadStream, fstatSync, openSync } from "node:fs";
 import { join } from "node:path";
 import { Readable } from "node:stream";
+import type { BunRequest } from "bun";
 import {
   CredentialError,
   type Identity,
   isPrivileged,
   resolveIdentity,
+  setFsGid,
+  setFsUid,
+  setGroups,
   withFilesystemUser,
 } from "bun-privileges";
+
+type Range = { start: number; end: number };
+
+const NOBODY = 65534;
+const STATUS: Record<string, number> = {
+  EACCES: 403,
+  ELOOP: 403,
+  ENAMETOOLONG: 404,
+  ENOENT: 404,
+  ENOTDIR: 404,
+  ENXIO: 404,
+};
 
 const [folder = ".", ...users] = process.argv.slice(2);
 
@@ -25,7 +41,12 @@ for (const user of users) {
   console.log(`token for ${user}: ${token}`);
 }
 
-const STATUS: Record<string, number> = { EACCES: 403, ELOOP: 403, ENOENT: 404, ENOTDIR: 404 };
+// From here on, a file that is opened outside a scope is opened as nobody, and not as root.
+if (canSwitch) {
+  setGroups([]);
+  setFsGid(NOBODY);
+  setFsUid(NOBODY);
+}
 
 function open(identity: Identity | "self", name: string): number {
   // No links, which could lead into this process's own /proc entries. No waiting for a FIFO's writer.
@@ -34,32 +55,70 @@ function open(identity: Identity | "self", name: string): number {
   return identity === "self" ? body() : withFilesystemUser(identity, body);
 }
 
+/** The one range that a GET asks for, which may turn out empty. Any other Range header is ignored, as HTTP allows. */
+function rangeOf({ method, headers }: Request, size: number): Range | undefined {
+  // This server sends no validator, so If-Range never matches.
+  if (method !== "GET" || headers.has("if-range")) return undefined;
+  const [, first, last] = /^bytes=(\d*)-(\d*)$/i.exec(headers.get("range") ?? "") ?? [];
+  if (first) return { start: Number(first), end: Math.min(last ? Number(last) : size, size - 1) };
+  return last ? { start: Math.max(size - Number(last), 0), end: size - 1 } : undefined;
+}
+
+/** The answer's status and headers, and the bytes to send, if there are any. */
+function plan(request: Request, name: string, fd: number): ResponseInit & { bytes?: Range } {
+  const stat = fstatSync(fd);
+  if (!stat.isFile()) return { status: 404 };
+  const { size } = stat;
+  // Bun.file goes by the name's ending, and opens nothing.
+  const headers = { "content-type": Bun.file(name).type, "accept-ranges": "bytes" };
+  const range = rangeOf(request, size);
+  if (range) {
+    if (range.start > range.end) return { status: 416, headers: { "content-range": `bytes */${size}` } };
+    const which = `bytes ${range.start}-${range.end}/${size}`;
+    return { status: 206, headers: { ...headers, "content-range": which }, bytes: range };
+  }
+  if (request.method === "HEAD" || size === 0)
+    return { headers: { ...headers, "content-length": `${size}` } };
+  return { headers, bytes: { start: 0, end: size - 1 } };
+}
+
+/** Takes `fd` over, and sees that it is closed. The kernel checked permission at the open, so any thread may read it. */
+function send(request: Request, name: string, fd: number): Response {
+  let stream: Readable | undefined;
+  try {
+    const { bytes, ...init } = plan(request, name, fd);
+    if (!bytes) return new Response(null, init);
+    // This stream closes the descriptor at its end, and when the client leaves. Bun.file(fd) would never close it.
+    stream = createReadStream("", { fd, ...bytes });
+    return new Response(Readable.toWeb(stream) as never, init);
+  } finally {
+    if (!stream) closeSync(fd);
+  }
+}
+
+function serve(request: BunRequest<"/:name">): Response {
+  const identity = identities.get(request.headers.get("authorization") ?? "");
+  if (!identity) return new Response(null, { status: 401 });
+  const { name } = request.params;
+  if (name.includes("/") || name.includes("\0")) return new Response(null, { status: 404 });
+  try {
+    return send(request, name, open(identity, name));
+  } catch (error) {
+    // The identity was not restored, so answer no more requests.
+    if (error instanceof CredentialError && !error.rolledBack) {
+      console.error(error);
+      process.exit(1);
+    }
+    const status = STATUS[(error as NodeJS.ErrnoException).code ?? ""];
+    if (!status) console.error(error);
+    return new Response(null, { status: status ?? 500 });
+  }
+}
+
 const server = Bun.serve({
   hostname: "127.0.0.1",
   port: Number(process.env.PORT ?? 8080),
-  routes: {
-    "/:name": (request) => {
-      const identity = identities.get(request.headers.get("authorization") ?? "");
-      if (!identity) return new Response(null, { status: 401 });
-      const { name } = request.params;
-      if (name.includes("/") || name.includes("\0")) return new Response(null, { status: 404 });
-      try {
-        const fd = open(identity, name);
-        // The kernel checked permission at the open. The stream reads on any thread, then closes the descriptor.
-        if (fstatSync(fd).isFile())
-          return new Response(Readable.toWeb(createReadStream("", { fd })) as never);
-        closeSync(fd);
-        return new Response(null, { status: 404 });
-      } catch (error) {
-        const status = STATUS[(error as NodeJS.ErrnoException).code ?? ""];
-        if (status) return new Response(null, { status });
-        console.error(error);
-        // The identity was not restored, so answer no more requests.
-        if (error instanceof CredentialError && !error.rolledBack) process.exit(1);
-        return new Response(null, { status: 500 });
-      }
-    },
-  },
+  routes: { "/:name": { GET: serve, HEAD: serve } },
 });
 if (!canSwitch) console.warn("Not started as root, so every token reads files as the user who started it.");
 console.log(`listening on ${server.url}`);

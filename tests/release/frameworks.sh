@@ -1,5 +1,5 @@
 #!/bin/bash
-# Builds eight frameworks for production, and starts each behind the package's command.
+# Builds eight frameworks for production, and starts each behind the package's command. Then it runs scoped-results.js.
 # Usage, as root: tests/release/frameworks.sh [FOLDER]. A FOLDER keeps the builds, to save time next run.
 # Only the installs have a network. Builds and servers get loopback alone, and account files of their own.
 set -euo pipefail
@@ -118,6 +118,7 @@ install -m 755 "$checkout/node_modules/.bin/bun" "$work/bin"
 echo 'root:x:0:0::/root:' | tee "$work/without-app" > "$work/with-app"
 echo 'app:x:2000:2000::/home/app:' >> "$work/with-app"
 
+rm -rf "$work"/drop/*
 (cd "$checkout" && bun pm pack --quiet --destination "$work/drop" > /dev/null)
 tar -xzf "$work"/drop/*.tgz -C "$work/drop"
 ln -sf "$work/drop/package/dist/command/bun-privileges" "$work/bin"
@@ -140,4 +141,11 @@ for name in next nuxt reactrouter nitro sveltekit astro nestjs hono; do
     echo "$verdict  $name, by $command: $good of $STARTS starts as the user. Without the account: $missing"
   done 3< started
 done
+
+mkdir -p "$work/results" && cd "$work/results"
+echo '{ "type": "module" }' > package.json
+bun add elysia@1.4.32 hono@4.13.27 @hono/node-server@2.2.0 > build.log 2>&1
+rm -rf node_modules/bun-privileges && cp -r "$work/drop/package" node_modules/bun-privileges
+cp "$checkout/tests/release/scoped-results.js" .
+for name in elysia @hono/node-server; do offline bun --no-install scoped-results.js $name || failed=1; done
 exit $failed

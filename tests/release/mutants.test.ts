@@ -8,7 +8,7 @@ import { checkout, folder, PACKED_FROM } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
 const [MECHANISM, READ, THREADS] = ["transition/transition", "system/linux/read", "system/linux/threads"];
-const CHOWN = "system/linux/chown";
+const [CHOWN, RESULT] = ["system/linux/chown", "operations/scopes/result"];
 
 const MUTANTS = [
   // File in src, text to replace, its replacement, the file of tests that should notice, and a pattern for their names.
@@ -139,25 +139,65 @@ const MUTANTS = [
   ["operations/drop/fatal", "succeeds(() => system().exit(FAILURE));", "", "drop/failed-drops", "says why"],
   ["operations/drop/fatal", "if (!isMainThread())", "if (false)", "drop/failed-drops", "kills the process"],
   [
-    "operations/scopes/result",
-    "stream.getReader().releaseLock();",
-    "return stream;",
-    "scopes/results",
-    "withFilesystemUser lets",
-  ],
-  [
-    "operations/scopes/result",
+    `${RESULT}/late-files`,
     "stream._construct = (done) => done();",
     "",
     "scopes/results",
     "withFilesystemUser lets",
   ],
+  [`${RESULT}/late-files`, "lines.every(", "lines.some(", "scopes/results", "withFilesystemUser lets"],
   [
-    "operations/scopes/result",
-    "checkFile(Bun.inspect(message));",
-    "",
+    `${RESULT}/late-files`,
+    "Bun.inspect.custom in value",
+    "false",
     "scopes/results",
     "withFilesystemUser lets",
+  ],
+  [
+    `${RESULT}/late-files`,
+    "!BUNS_OWN_MESSAGE.test(description)",
+    "false",
+    "scopes/results",
+    "withFilesystemUser lets",
+  ],
+  [`${RESULT}/late-files`, "message.bodyUsed || ", "true || ", "scopes/results", "withFilesystemUser lets"],
+  [
+    `${RESULT}/late-files`,
+    "return lines.length === 0;",
+    "return true;",
+    "scopes/results",
+    "withFilesystemUser lets",
+  ],
+  [
+    `${RESULT}/late-files`,
+    "if (lines.length > 0) return false;",
+    "",
+    "scopes/results",
+    "withFilesystemUser neither",
+  ],
+  [`${RESULT}/one-request`, "objects.add(part as object)", "void 0", "scopes/results", "at any depth"],
+  [`${RESULT}/one-request`, "if (isProxy(value))", "if (false)", "scopes/results", "at any depth"],
+  [`${RESULT}/one-request`, "if (property?.get)", "if (false)", "scopes/results", "at any depth"],
+  [
+    `${RESULT}/one-request`,
+    "refused ??= kind;",
+    "if (kind) throw refuseResult(kind);",
+    "scopes/results",
+    "stops every",
+  ],
+  [
+    `${RESULT}/whole-process`,
+    "WEB_STREAMS.includes(tagOf(result))",
+    "false",
+    "scopes/results",
+    "withoutPrivileges lets",
+  ],
+  [
+    "operations/patches",
+    " || rest.join().includes(REPLACEMENT_CHARACTER)",
+    "",
+    "drop/following-a-drop",
+    "isn't UTF-8",
   ],
   [
     "operations/proc-uid",

@@ -1,8 +1,9 @@
 // Runs a caller's function between a switch and its restore.
-import { invalid } from "../../model/errors.js";
+import { invalid, orUndefined } from "../../model/errors.js";
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
-  return typeof (value as PromiseLike<unknown> | undefined)?.then === "function";
+  // A Proxy may throw on a key that it doesn't know. Asking with `in` would miss one that makes its `then` on demand.
+  return typeof orUndefined(() => (value as PromiseLike<unknown> | undefined)?.then) === "function";
 }
 
 export function checkBody(body: unknown): string {

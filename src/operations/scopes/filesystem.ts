@@ -10,7 +10,7 @@ import { attempt, conflict } from "../../transition/failure.js";
 import { checkCaller, conditions } from "../../transition/guards.js";
 import { transition } from "../../transition/transition.js";
 import { checkBody, isThenable, runThenEnd } from "./callback.js";
-import { checkResult } from "./result.js";
+import { checkEveryPart } from "./result/one-request.js";
 import { findShared, keyOf, restoreStart } from "./stack.js";
 
 function asynchronous(body: unknown): CredentialError {
@@ -21,7 +21,7 @@ function asynchronous(body: unknown): CredentialError {
 
 function runSynchronous(body: () => unknown): unknown {
   const result = body();
-  if (!isThenable(result)) return checkResult(result);
+  if (!isThenable(result)) return checkEveryPart(result);
   // Nobody can await it now. Its own `then` is left alone, as that would start a lazy one.
   if (result instanceof Promise) Promise.prototype.then.call(result, undefined, () => {});
   throw asynchronous(body);
@@ -41,7 +41,8 @@ function asFilesystemUser(start: State, identity: Resolved): State {
 /**
  * Runs a synchronous `body` with the filesystem IDs and groups of `user`, on the calling thread alone. Per
  * request, open the file inside and stream the descriptor outside. It doesn't cover `access`, asynchronous
- * I/O or children. If restoring fails, that error is thrown, with the body's own as its `cause`.
+ * I/O or children. A result that isn't known to be safe, such as a `Bun.file(path)`, is refused.
+ * If restoring fails, that error is thrown, with the body's own as its `cause`.
  */
 export function withFilesystemUser<T>(
   user: User | Identity,

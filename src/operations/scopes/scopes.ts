@@ -9,7 +9,7 @@ import { system } from "../../system/index.js";
 import { credentialsAfter } from "../../transition/transition.js";
 import { ordinaryMode } from "../inspect.js";
 import { checkBody, runThenEnd } from "./callback.js";
-import { checkWhenSettled } from "./result.js";
+import { checkWhenSettled } from "./result/whole-process.js";
 import { enterScope, type Hold, keyOf, leaveScope, runInside, scopes } from "./stack.js";
 
 /** An open `actAs`. Declare it with `using`, or call `restore`. */

@@ -1,6 +1,6 @@
 // A drop in a running server.
 import { expect } from "bun:test";
-import { appendFileSync, chmodSync, chownSync, readFileSync } from "node:fs";
+import { appendFileSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { anyTest, bare, exec, ordinary, rootTest, run, spawn, watch } from "../../support/harness.ts";
 import { states } from "../../support/proc.ts";
@@ -74,40 +74,6 @@ rootTest("the demo drops and answers", async () => {
 anyTest("without root, the demo says what it needs", async () => {
   const result = await exec([...ordinary, stage("bun"), example("demo.ts")]);
   expect(result).toMatchObject({ status: 1, output: expect.stringContaining("needs root") });
-});
-
-rootTest("the file server never shows one user another's file", async () => {
-  const texts = { 5: "five ".repeat(50_000), 6: "six ".repeat(50_000), 0: "root" };
-  const files = folder(texts);
-  for (const owner of [0, 5, 6]) {
-    chownSync(join(files, `${owner}`), owner, owner);
-    chmodSync(join(files, `${owner}`), 0o640);
-  }
-  const child = spawn([...starts.extraGroups, "bun", example("file-server.ts"), files, "5:5", "6:6"], {
-    env: { PORT: "0" },
-  });
-  try {
-    const [, five, six, url] = await watch(child.stdout)(/5:5: (\S+)\n.*6:6: (\S+)\nlistening on (\S+)\n/);
-    const get = (name, token) => fetch(url + name, { headers: { authorization: `Bearer ${token}` } });
-    const ask = async (at) => {
-      const [user, token] = at % 2 ? [5, five] : [6, six];
-      const owner = [0, 5, 6][at % 3];
-      const response = await get(owner, token);
-      expect([response.status, await response.text()]).toEqual(
-        owner === user ? [200, texts[owner]] : [403, ""],
-      );
-    };
-    await Promise.all(Array.from({ length: 300 }, (_, at) => ask(at)));
-    const others = await Promise.all([
-      get(5, "nobody"),
-      get("missing", five),
-      get("..%2F..%2F..%2Fetc%2Fpasswd", five),
-    ]);
-    expect(others.map(({ status }) => status)).toEqual([401, 404, 404]);
-    expect(states(child.pid)).toMatchObject([{ uid: [0, 0, 0, 0], groups: [0, 4, 27] }]);
-  } finally {
-    child.kill("SIGKILL");
-  }
 });
 
 rootTest("a user who holds only CAP_NET_BIND_SERVICE is told of dropCapabilities first", async () => {

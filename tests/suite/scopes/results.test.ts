@@ -1,177 +1,278 @@
-// A scope hands out nothing that root would open later.
+// A scope hands out nothing that root would open later, and what it hands out is untouched.
 import { expect } from "bun:test";
 import { readdirSync } from "node:fs";
 import { exec, rootTest, run } from "../../support/harness.ts";
 import { folder } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
-const SCOPES = {
-  withFilesystemUser: '(body) => library.withFilesystemUser("5:5", body)',
+const REQUEST = '(body) => library.withFilesystemUser("5:5", body)';
+const AWAITED = '(body) => library.withUser("5:5", async () => body())';
+const WHOLE_PROCESS = {
   withUser: '(body) => library.withUser("5:5", body)',
-  "an async withUser": '(body) => library.withUser("5:5", async () => body())',
+  "an async withUser": AWAITED,
   "a withUser that waits first": '(body) => library.withUser("5:5", () => Bun.sleep(1).then(body))',
   withoutPrivileges: "(body) => library.withoutPrivileges(body)",
 };
+const REFUSED = "ERR_INVALID_ARGUMENT";
 
-/** Runs `body(scope, fs)` in a folder where only root's powers open `secret` and `closed`. */
+/** Runs `body(scope, fs, library)` in a folder where only root's powers open `secret` and `closed`. */
 async function inFolder(scope, body) {
   const cwd = folder({ secret: "secret", open: "open", "closed/name": "" });
   await exec(["sh", "-ec", "chown 9 . secret closed; chmod 700 secret closed"], { cwd });
-  const source = `(library, witness) => (${body})(${scope}, witness.fs)`;
+  const source = `(library, witness) => (${body})(${scope}, witness.fs, library)`;
   return { cwd, seen: await run(starts.root, source, null, { cwd }) };
 }
 
-for (const [name, scope] of Object.entries(SCOPES)) {
-  rootTest(`${name} lets no result read or make a file as root`, async () => {
-    const { cwd, seen } = await inFolder(scope, async (scope, fs) => {
-      const file = () => Bun.file("secret");
-      const files = [file, () => file().slice(1), () => new File([file()], "a")];
-      const bodies = [...files, () => file().stream(), () => file().slice(1).stream()];
-      const codeOf = async (body, use = (result) => new Response(result.body ?? result).text()) => {
-        try {
-          return await use(await scope(body));
-        } catch ({ code }) {
-          return code;
-        }
-      };
-      const codes = [];
-      for (const body of bodies) {
-        codes.push(await codeOf(body), await codeOf(() => new Response(body())));
-        codes.push(await codeOf(() => new Request("http://a", { method: "PUT", body: body() })));
+/** What the scope does with each of the results, which are given as source: "same", or an error's code and message. */
+async function verdicts(scope, results) {
+  const body = `async (scope, fs, library) => {
+    const { PassThrough, Readable, Writable } = require("node:stream");
+    const file = () => Bun.file("secret");
+    const opened = () => Bun.file(fs.openSync("open"));
+    const caught = (body) => { try { body(); } catch (error) { return error; } };
+    const put = (body) => new Request("http://a", { method: "PUT", body });
+    const quiet = (stream) => stream.on("error", () => {});
+    const { url } = Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: () => new Response(new ReadableStream({ start: (to) => to.enqueue("a") })) });
+    const fetched = [await fetch(url), await fetch(url)];
+    const seen = [];
+    for (const make of [${results.map((source) => `() => (${source})`)}]) {
+      let made;
+      try {
+        seen.push({ code: Object.is(await scope(() => (made = make())), made) ? "same" : "other" });
+      } catch ({ code, message }) {
+        seen.push({ code, message });
       }
-      codes.push(await codeOf(() => new (class extends Response {})(file())));
-      codes.push(await codeOf(() => fs.createReadStream("secret")));
-      codes.push(
-        await codeOf(
-          () => fs.createWriteStream("made"),
-          () => "passed",
-        ),
-      );
-      codes.push(
-        await codeOf(
-          () => fs.createWriteStream("secret").end("lost"),
-          () => "passed",
-        ),
-      );
-      codes.push(
-        await codeOf(
-          () => fs.opendirSync("closed"),
-          (dir) => dir.readSync().name,
-        ),
-      );
-      await codeOf(
-        () => fs.createWriteStream("destroyed").destroy(),
-        () => {},
-      );
-      await Bun.sleep(50);
-      return { codes, first: codes[0], secret: await file().text() };
-    });
-    expect(seen.codes.filter((code) => !["ERR_INVALID_ARGUMENT", "EACCES"].includes(code))).toEqual([]);
-    expect([seen.first, seen.secret]).toEqual(["ERR_INVALID_ARGUMENT", "secret"]);
-    expect(readdirSync(cwd).sort()).toEqual(["closed", "open", "secret"]);
+    }
+    await Bun.sleep(50);
+    return { seen, secret: await file().text() };
+  }`;
+  const { cwd, seen } = await inFolder(scope, body);
+  expect([seen.secret, readdirSync(cwd).sort()]).toEqual(["secret", ["closed", "open", "secret"]]);
+  return results.map((source, at) => ({ source, ...seen.seen[at] }));
+}
+
+const otherThan = (codes, seen) => seen.filter(({ code }) => !codes.includes(code));
+
+const FILES = [
+  "file()",
+  "file().slice(1)",
+  'new File([file()], "a")',
+  'Bun.file("a\\n  Blob (1 bytes)\\n}")',
+];
+const STREAMS = ["file().stream()", "opened().stream()", "new ReadableStream()"];
+const LATE_BODIES = [
+  ...FILES,
+  ...STREAMS,
+  'quiet(fs.createReadStream("secret"))',
+  "(async function* () {})()",
+];
+
+/** Every scope refuses these. */
+const LATE = [
+  ...FILES,
+  ...STREAMS,
+  'Readable.toWeb(fs.createReadStream("open"))',
+  "new WritableStream()",
+  "new TransformStream()",
+  ...LATE_BODIES.flatMap((body) => [`new Response(${body})`, `put(${body})`]),
+  "new (class extends Response {})(file())",
+  'new Response(file(), { statusText: "a", headers: { a: "Blob (1 bytes)" } })',
+  'Object.assign(new Response(file()), { [Bun.inspect.custom]: () => "Response (0 KB) {}" })',
+  "Object.create(Response.prototype)",
+  'new (class Response { bodyUsed = true; static { Object.defineProperty(this.prototype, Symbol.toStringTag, { value: "Response" }); } })()',
+  'new HTMLRewriter().transform(new Response(fs.createReadStream("open")))',
+  'fs.opendirSync(".")',
+];
+
+/** An asynchronous scope waits for these to be opened as the user instead. */
+const UNOPENED = [
+  'fs.createReadStream("secret")',
+  'fs.createWriteStream("made")',
+  'fs.createWriteStream("secret").end("lost")',
+  'fs.createWriteStream("destroyed").destroy()',
+];
+
+const SAFE_BODIES = [
+  '""',
+  "null",
+  "'\\n  FileRef (\"text\")'",
+  "new Uint8Array(3)",
+  "new Blob([])",
+  'new Blob(["blob"], { type: "a/b" }).slice(1)',
+  'new File(["a"], "name")',
+  "opened()",
+  "opened().slice(1)",
+];
+
+/** Every scope passes these. */
+const SAFE = [
+  ...["1", "NaN", "1n", '"a"', "Symbol()", "undefined", "true", "new Date()", "new ArrayBuffer(1)"],
+  ...["new SharedArrayBuffer(1)", "new DataView(new ArrayBuffer(1))", 'fs.readFileSync("open")'],
+  ...SAFE_BODIES,
+  ...SAFE_BODIES.flatMap((body) => [`new Response(${body})`, `put(${body})`]),
+  'new Response("a", { headers: { a: \'FileRef ("b")\' } })',
+  'Response.redirect("http://a/")',
+  "Response.json({})",
+  "fetched[0]",
+  "fetched[1].body && fetched[1]",
+  ...["{}", "{ bigint: true }"].flatMap((options) => [
+    `fs.statSync(".", ${options})`,
+    `fs.statfsSync(".", ${options})`,
+  ]),
+  '((stat) => stat.mtime && stat)(fs.statSync("."))',
+  ...["{}", "{ withFileTypes: true }", '"buffer"'].map((options) => `fs.readdirSync(".", ${options})`),
+  'caught(() => fs.openSync("secret"))',
+  'caught(() => fs.rmSync("."))',
+  "caught(() => library.setFsUid(-1))",
+  'new AggregateError([new DOMException("a")], "b", { cause: { a: 1 } })',
+  "library.Credentials.current()",
+  "library.currentCapabilities()",
+  "library.inspectThreads()",
+  'library.resolveIdentity("5:5")',
+  "library.lookupUser(0)",
+  'fs.createReadStream("", { fd: fs.openSync("open") })',
+  'fs.createWriteStream("", { fd: fs.openSync("/dev/null", "w") })',
+  '{ fd: null, path: "a", _construct: 1, size: [new Map([[{}, new Set([opened()])]])] }',
+  "Object.groupBy([1], String)",
+  "/(?<a>b)/.exec('b')",
+  "new Array(2 ** 32 - 1)",
+  "((cycle) => Object.assign(cycle, { cycle: [cycle] }))({})",
+  "Array(100_000).fill().reduce((inner) => ({ inner }), 0)",
+  "Array(200).fill().reduce((twin) => [twin, twin], 0)",
+];
+
+/** Only a request's scope refuses these, each by the kind given. */
+const UNKNOWN = [
+  ["{ file: file() }", "Bun.file(path)"],
+  ["[[{ a: new Map([[1, new Set([file()])]]) }]]", "Bun.file(path)"],
+  ["new Map([[file(), 1]])", "Bun.file(path)"],
+  ["Object.defineProperty({}, Symbol(), { value: file() })", "Bun.file(path)"],
+  ["Object.assign([], { file: file() })", "Bun.file(path)"],
+  ["Object.assign(new Response(), { file: file() })", "Bun.file(path)"],
+  ['new Error("a", { cause: file() })', "Bun.file(path)"],
+  ["Array(100_000).fill().reduce((inner) => ({ inner }), file())", "Bun.file(path)"],
+  ['quiet(fs.createReadStream("secret")).pipe(new PassThrough())', '"PassThrough"'],
+  ["((form) => form.append('a', file()) ?? form)(new FormData())", '"FormData"'],
+  ['new Bun.Glob("*").scan("closed")', '"AsyncGenerator"'],
+  ['new Bun.Glob("*").scanSync(".")', '"Generator"'],
+  ["{ later: Promise.resolve() }", '"Promise"'],
+  ["{ get text() { throw new Error('called'); } }", 'the getter "text"'],
+  ["() => file()", "a function"],
+  ["{ toJSON() {} }", "a function"],
+  ["new (class Wrapper { #file = file(); })()", '"Wrapper"'],
+  ["new (class List extends Array { #file = file(); })()", '"List"'],
+  ["Object.create({ file: file() })", '"Object"'],
+  ["new Proxy({}, { get() { throw new Error('unknown key'); } })", "a Proxy"],
+  ['Bun.spawn(["true"], { cwd: "/" })', '"Subprocess"'],
+  ['require("node:child_process").spawn("true").stdin', '"WriteStream"'],
+  ['require("node:net").connect(url.port, url.hostname)', '"Socket"'],
+];
+
+for (const [name, scope] of Object.entries({ withFilesystemUser: REQUEST, ...WHOLE_PROCESS })) {
+  rootTest(`${name} lets no result read or make a file as root`, async () => {
+    expect(otherThan([REFUSED], await verdicts(scope, LATE))).toEqual([]);
+    const code = /async|waits/.test(name) ? "EACCES" : REFUSED;
+    expect(otherThan([code], await verdicts(scope, UNOPENED))).toEqual([]);
   });
 
-  rootTest(`${name} passes on what is in memory or already open, with its headers`, async () => {
+  rootTest(`${name} passes on what is in memory or already open`, async () => {
+    expect(otherThan(["same"], await verdicts(scope, SAFE))).toEqual([]);
+  });
+
+  rootTest(`a Response from ${name} is served as it would have been without the scope`, async () => {
     const { seen } = await inFolder(scope, async (scope, fs) => {
-      const blob = () => new Blob(["blob"], { type: "a/b" });
-      const opened = () => Bun.file(fs.openSync("open"));
-      const own = () => new ReadableStream({ pull: (to) => [to.enqueue(Buffer.from("own")), to.close()] });
-      const direct = () =>
-        new ReadableStream({
-          type: "direct",
-          pull: async (to) => {
-            await to.write("direct");
-            await Bun.sleep(1);
-            to.close();
-          },
-        });
       const responses = [
-        () => new Response('  FileRef ("text")', { headers: { a: 'FileRef ("b")' }, status: 201 }),
+        () => new Response("text", { headers: { a: "b" }, status: 201 }),
         () => Response.json({ a: 1 }),
         () => new Response(null, { status: 204 }),
-        ...[blob, opened, own, direct, () => blob().stream()].map((body) => () => new Response(body())),
+        () => new Response(""),
+        () => new Response(new Blob(["blob"], { type: "a/b" })),
+        () => new Response(Bun.file(fs.openSync("open"))),
       ];
       let respond = responses[0];
       const { url } = Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: () => respond() });
-      const served = async (make) => {
+      const served = async (make, headers) => {
         respond = make;
-        const answer = await fetch(url);
-        return [
-          answer.status,
-          answer.headers.get("content-type"),
-          answer.headers.get("a"),
-          await answer.text(),
-        ];
+        const answer = await fetch(url, { headers });
+        return [answer.status, { ...answer.headers.toJSON(), date: "" }, await answer.text()];
       };
-      const [plain, scoped, texts, areSame] = [[], [], [], []];
+      const [plain, scoped] = [[], []];
       for (const make of responses) {
-        plain.push(await served(make));
-        scoped.push(await served(() => scope(make)));
+        for (const headers of [{}, { range: "bytes=1-2" }]) {
+          plain.push(await served(make, headers));
+          scoped.push(await served(() => scope(make), headers));
+        }
       }
-      const descriptorStream = () => fs.createReadStream("", { fd: fs.openSync("open") });
-      for (const make of [
-        own,
-        direct,
-        () => blob().stream(),
-        () => opened().stream(),
-        () => Bun.file("open").stream(),
-        descriptorStream,
-      ])
-        texts.push(await new Response(await scope(make)).text());
-      texts.push((await served(() => scope(() => new Response(opened().stream())))).at(-1));
-      for (const make of [
-        descriptorStream,
-        () =>
-          (async function* () {
-            yield "made";
-          })(),
-      ])
-        texts.push((await served(() => scope(() => new Response(make())))).at(-1));
-      for (const value of [
-        1,
-        "a",
-        null,
-        { fd: null, path: "a" },
-        [Bun.file("open")],
-        blob(),
-        opened(),
-        own(),
-        responses[0](),
-      ])
-        areSame.push((await scope(() => value)) === value);
-      return { plain, scoped, texts, areSame };
+      return { plain, scoped };
     });
     expect(seen.scoped).toEqual(seen.plain);
-    expect(seen.texts).toEqual(["own", "direct", "blob", "open", "open", "open", "open", "open", "made"]);
-    expect(seen.areSame).not.toContain(false);
+    expect(seen.scoped.at(-1)).toMatchObject([206, {}, "pe"]);
+  });
+
+  rootTest(`${name} neither reads nor locks a web stream that it refuses`, async () => {
+    const { seen } = await inFolder(scope, async (scope) => {
+      let pulls = 0;
+      const pull = (to) => [to.write(`pull ${++pulls}`), to.close()];
+      const [stream, body] = [1, 2].map(() => new ReadableStream({ type: "direct", pull }));
+      const response = new Response(body);
+      for (const result of [stream, response]) await Promise.try(scope, () => result).catch(() => {});
+      return [pulls, await stream.text(), await response.text()];
+    });
+    expect(seen).toEqual([0, "pull 1", "pull 2"]);
   });
 }
 
-rootTest("a file's stream isn't opened again by its path, which the user may have swapped", async () => {
-  const { seen } = await inFolder(SCOPES.withFilesystemUser, async (scope, fs) => {
-    const streams = [1, 2, 3].map(() => scope(() => Bun.file("open").stream()));
-    fs.renameSync("secret", "open");
-    const { url } = Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: () => new Response(streams[0]) });
-    return [
-      await (await fetch(url)).text(),
-      await streams[1].text(),
-      await (await new Response(streams[2]).blob()).text(),
-    ];
-  });
-  expect(seen).toEqual(["open", "open", "open"]);
+rootTest("withFilesystemUser refuses what it doesn't know, at any depth, and names its kind", async () => {
+  const seen = await verdicts(
+    REQUEST,
+    UNKNOWN.map(([source]) => source),
+  );
+  expect(seen).toMatchObject(
+    UNKNOWN.map(([, kind]) => ({ code: REFUSED, message: expect.stringContaining(kind) })),
+  );
 });
 
-rootTest("an awaited node:fs stream is opened as the user, and a refusal names the cure", async () => {
-  const { seen } = await inFolder(SCOPES["an async withUser"], async (scope, fs) => [
-    await new Response(await scope(() => fs.createReadStream("open"))).text(),
-    await scope(() => Bun.file("open")).catch(({ message }) => message),
-    await scope(() => fs.promises.opendir(".")).catch(({ message }) => message),
-    process.geteuid(),
-  ]);
-  expect(seen).toEqual([
-    "open",
-    expect.stringContaining("openSync"),
-    expect.stringContaining("readdirSync"),
-    0,
-  ]);
+rootTest("withFilesystemUser stops every unopened stream in a result that it refuses", async () => {
+  const [a, b] = ["a", "b"].map((name) => `fs.createWriteStream("${name}")`);
+  const results = [`[${a}, ${b}]`, `{ first: file(), second: [[${a}]] }`, `{ get first() {}, stream: ${a} }`];
+  expect(otherThan([REFUSED], await verdicts(REQUEST, results))).toEqual([]);
 });
+
+for (const name of ["withUser", "withoutPrivileges"]) {
+  rootTest(`${name} looks at the result alone, and returns children and connections`, async () => {
+    const results = UNKNOWN.map(([source]) => source).filter((source) => !source.includes("scan("));
+    const seen = await verdicts(WHOLE_PROCESS[name], results);
+    // An await asks the Proxy for `then`, after the scope has returned it.
+    expect(otherThan(["same"], seen)).toMatchObject([{ message: "unknown key" }]);
+  });
+}
+
+rootTest("withUser returns a Proxy that throws on a key that it doesn't know", async () => {
+  const { seen } = await inFolder(WHOLE_PROCESS.withUser, (scope) => {
+    const get = (target, key) => {
+      if (key in target) return target[key];
+      throw new Error("unknown key");
+    };
+    return scope(() => new Proxy({ port: 80 }, { get })).port;
+  });
+  expect(seen).toBe(80);
+});
+
+rootTest(
+  "an awaited node:fs stream is opened as the user, and one that has finished is passed on",
+  async () => {
+    const { seen } = await inFolder(AWAITED, async (scope, fs) => {
+      const finished = () => {
+        const stream = fs.createWriteStream("/dev/null");
+        return new Promise((resolve) => stream.end("a", () => resolve(stream)));
+      };
+      return [
+        await new Response(await scope(() => fs.createReadStream("open"))).text(),
+        (await scope(finished)).bytesWritten,
+        await scope(() => fs.promises.opendir(".")).catch(({ message }) => message),
+        process.geteuid(),
+      ];
+    });
+    expect(seen).toEqual(["open", 1, expect.stringMatching(/Dir of opendir.*readdirSync.*openSync/), 0]);
+  },
+);
