@@ -21,7 +21,9 @@ const isMainThread = (): boolean =>
 
 // The console of a node:worker_threads Worker writes by way of the main thread, which would be too late.
 function print(error: unknown): void {
-  const text = `${process.getBuiltinModule("node:util").inspect(error)}\n${REASON}\n`;
+  // Inspecting the error itself would show its class by a bundler's name for it, or open source files inside a chroot.
+  const fields = process.getBuiltinModule("node:util").inspect({ ...(error as Error) });
+  const text = `${(error as Error | undefined)?.stack || error} ${fields}\n${REASON}\n`;
   process.getBuiltinModule("node:fs").writeSync(STDERR, text);
 }
 

@@ -57,7 +57,7 @@ for (const [kind, start] of [
   const inWorker = (code) => `${SERVE} if (Bun.isMainThread) ${start}; else { ${code} }`;
   for (const code of ["drop()", "caught(drop); process.exit(0);"]) {
     rootTest(`${code} in ${kind} ends the whole process, and says why`, async () => {
-      const stderr = expect.stringMatching(new RegExp(`^${UNKNOWN}.*${WHY}`, "s"));
+      const stderr = expect.stringMatching(new RegExp(`^${UNKNOWN}.*ERR_UNKNOWN_USER.*${WHY}`, "s"));
       expect(await outcome(inWorker(code))).toMatchObject({ ...STOPPED, stderr });
     });
   }
@@ -80,6 +80,7 @@ for (const [code, start] of [
   ["process.exit = () => {}; caught(drop)"],
   ["process.exit = console.error = () => { throw new Error(); }; caught(drop)"],
   ["process.reallyExit = () => {}; caught(drop)"],
+  ["Error.stackTraceLimit = 0; caught(drop)"],
 ]) {
   rootTest(`${code} ends the process ${start ? "of a user with a capability" : ""}`, async () => {
     expect(await outcome(`${code}; console.log("went on"); goOn();`, { start })).toMatchObject(STOPPED);
