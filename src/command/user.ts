@@ -2,8 +2,7 @@
 
 import type { Identity, UserAccount } from "../index.js";
 import * as library from "../index.js";
-import { openPipes, toLatin1 } from "../system/command-support.js";
-import { system } from "../system/index.js";
+import { mayBeRoot, openPipes, toLatin1 } from "../system/command-support.js";
 import { checkPaths, give } from "./chown.js";
 import { VARIABLES } from "./given.js";
 import { hintForUser } from "./hints.js";
@@ -16,8 +15,7 @@ export function mustSwitch(): boolean {
   if (process.getuid?.() === 0 || process.geteuid?.() === 0) return true;
   if (!library.isPrivileged()) return false;
   if (library.currentCapabilities().permitted.includes("CAP_SETUID")) return true;
-  // An unmapped uid reads as nobody's, and may be the host's root.
-  return system().rules.mayBeRoot(system().readState());
+  return mayBeRoot();
 }
 
 function identityOf({ user, puid, pgid, addGroups }: Options): Identity {

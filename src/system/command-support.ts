@@ -3,20 +3,23 @@
 import { orUndefined, succeeds } from "../model/errors.js";
 import { freebsd } from "./freebsd/index.js";
 import { PROC_NO_NEW_PRIVS_CTL, PROC_NO_NEW_PRIVS_ENABLE, procctl } from "./freebsd/libc.js";
-import { findSystem } from "./index.js";
+import { findSystem, system } from "./index.js";
+import { toUtf8 } from "./libc/latin1.js";
 import { PR_GET_NO_NEW_PRIVS, PR_SET_NO_NEW_PRIVS } from "./linux/abi/constants.js";
 import { libc, trySyscall } from "./linux/abi/syscalls.js";
-import { toUtf8 } from "./linux/chown/files.js";
 import { execve, type Inheritance } from "./linux/exec.js";
 import { linux } from "./linux/index.js";
 import { sharePipes } from "./linux/pipes.js";
 import { findVisible, readMountTable } from "./linux/read/mounts.js";
 import { readProcFile } from "./linux/read/proc.js";
 
-export { toLatin1, toUtf8 } from "./linux/chown/files.js";
+export { toLatin1, toUtf8 } from "./libc/latin1.js";
 export type { Inheritance };
 
 const isLinux = (): boolean => findSystem() === linux;
+
+/** Whether any of the uids is root's, or may be. An unmapped uid reads as nobody's, and may be the host's root. */
+export const mayBeRoot = (): boolean => system().rules.mayBeRoot(system().readState());
 
 /** One of the process's own files in /proc, in Latin-1, which keeps any bytes. Undefined where it can't be read. */
 export function readOwn(name: "cmdline" | "environ" | "maps" | "status"): string | undefined {

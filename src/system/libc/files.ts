@@ -3,6 +3,7 @@
 import type { Library, Pointer } from "bun:ffi";
 import type { Files } from "../test-seam.js";
 import { ffi } from "./ffi.js";
+import { toCName, toLatin1 } from "./latin1.js";
 import { cString, errno } from "./library.js";
 
 const SYMBOLS = {
@@ -48,7 +49,7 @@ export function libcFiles({ file, stat, nameAt, notEmpty }: Details): Files {
 
   // The path is in Latin-1, which keeps any bytes. A mount point gives EBUSY, whatever it holds.
   function removeTree(path: string): void {
-    const name = Buffer.from(`${path}\0`, "latin1");
+    const name = toCName(path);
     const folder = libc().remove(name) === -1 && errno() === notEmpty && libc().opendir(name);
     if (!folder) return;
     for (let entry = libc().readdir(folder); entry; entry = libc().readdir(folder)) {
@@ -68,7 +69,7 @@ export function libcFiles({ file, stat, nameAt, notEmpty }: Details): Files {
     makeFolder: (path) => libc().mkdir(cString(path), 0o777) === 0,
     makeLink: (target, path) => libc().symlink(cString(target), cString(path)) === 0,
     makeTemporaryFolder: (prefix) => filled(buffer.write(`${prefix}XXXXXX\0`) && libc().mkdtemp(buffer)),
-    removeTree: (path) => removeTree(Buffer.from(path).toString("latin1")),
+    removeTree: (path) => removeTree(toLatin1(path)),
     printError: (line) => libc().write(STDERR, cString(`${line}\n`), Buffer.byteLength(line) + 1),
     startScript(script) {
       const input = libc().popen(cString(script), cString("we"));

@@ -2,10 +2,10 @@
 
 import { orUndefined, refusal } from "../../model/errors.js";
 import { ffi } from "../libc/ffi.js";
+import { toCName } from "../libc/latin1.js";
 import { errno } from "../libc/library.js";
 import { RLIM_INFINITY } from "./abi/constants.js";
 import { trySyscall } from "./abi/syscalls.js";
-import { toCName } from "./chown/files.js";
 
 /** What a program gets besides its arguments and variables. In a limit, Infinity stands for none. */
 export type Inheritance = {

@@ -4,7 +4,7 @@
 import { F_GETFL } from "./abi/constants.js";
 import { fstat } from "./abi/stat.js";
 import { trySyscall } from "./abi/syscalls.js";
-import { pathOf } from "./chown/files.js";
+import { pathOf } from "./read/links.js";
 
 const STANDARD_STREAMS = [0, 1, 2];
 const O_ACCMODE = 3;

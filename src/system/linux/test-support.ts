@@ -4,6 +4,7 @@ import { maskOf } from "../../model/capabilities.js";
 import { orUndefined, succeeds } from "../../model/errors.js";
 import { allIds, holdsId } from "../../model/state.js";
 import { libcFiles } from "../libc/files.js";
+import { toUtf8 } from "../libc/latin1.js";
 import { cString } from "../libc/library.js";
 import type { TestSupport } from "../test-seam.js";
 import {
@@ -17,7 +18,6 @@ import {
 import { D_NAME } from "./abi/dirent.js";
 import { statAt } from "./abi/stat.js";
 import { libc, syscall, trySyscall } from "./abi/syscalls.js";
-import { toUtf8 } from "./chown/files.js";
 import { Mount } from "./chown/mount.js";
 import { withResolved } from "./chown/resolve.js";
 import { linux } from "./index.js";

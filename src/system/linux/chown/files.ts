@@ -1,7 +1,8 @@
 // The walk's calls on one open file. Names and paths are in Latin-1 here, which keeps any bytes.
 
 import { mismatch, refusal } from "../../../model/errors.js";
-import { checked, cString, ENOENT, errno } from "../../libc/library.js";
+import { toCName } from "../../libc/latin1.js";
+import { checked, ENOENT, errno } from "../../libc/library.js";
 import type { Owner } from "../../system.js";
 import {
   AT_EMPTY_PATH,
@@ -13,10 +14,10 @@ import {
   O_CLOEXEC,
   O_NOFOLLOW,
   O_PATH,
-  PATH_MAX,
 } from "../abi/constants.js";
 import { EMPTY_PATH, fstat, S_IFDIR, type Stat, statAt, statx, typeOf } from "../abi/stat.js";
 import { type Argument, libc, trySyscall } from "../abi/syscalls.js";
+import { pathOf, procLink } from "../read/links.js";
 
 /** A descriptor, and what the file was like just after it was opened. */
 export type OpenFile = { readonly fd: number; readonly stat: Stat };
@@ -30,13 +31,7 @@ export type Entry = OpenFile & {
   readonly depth: number;
 };
 
-export const toLatin1 = (text: string): string => Buffer.from(text).toString("latin1");
-export const toUtf8 = (name: string): string => Buffer.from(name, "latin1").toString();
-export const toCName = (name: string): Uint8Array => Buffer.from(`${name}\0`, "latin1");
-
 const MAX_TRIES = 3;
-
-const linkText = Buffer.allocUnsafeSlow(PATH_MAX);
 
 // statx shows a file's mount from Linux 5.8 on. Old Docker filters refuse the call.
 let hasStatx: boolean | undefined;
@@ -98,19 +93,6 @@ export function closeAll(files: readonly OpenFile[]): void {
   const isRange = files.length > 1 && files.every(({ fd }, index) => fd === first + index);
   if (isRange && trySyscall("close_range", first, first + files.length - 1) === 0) return;
   for (const { fd } of files) libc().close(fd);
-}
-
-/** A link's target. Undefined on failure. */
-export function readLink(folder: number, name: Uint8Array): string | undefined {
-  const length = trySyscall("readlinkat", folder, name, linkText, PATH_MAX);
-  return length > 0 && length < PATH_MAX ? linkText.toString("latin1", 0, length) : undefined;
-}
-
-const procLink = (fd: number): Uint8Array => cString(`/proc/self/fd/${fd}`);
-
-/** Where the kernel says that the file is now. Undefined without /proc. */
-export function pathOf(fd: number): string | undefined {
-  return readLink(AT_FDCWD, procLink(fd));
 }
 
 function chown(fd: number, { uid, gid }: Owner): void {

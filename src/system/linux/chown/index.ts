@@ -1,6 +1,7 @@
 // chownTree on Linux: refuses what it can before any change, runs the walk, and words its failures.
 
 import { CredentialError, invalid, quote, refusal } from "../../../model/errors.js";
+import { toLatin1, toUtf8 } from "../../libc/latin1.js";
 import { EINVAL, ENOENT } from "../../libc/library.js";
 import type { ChownOutcome, ChownRequest } from "../../system.js";
 import { AT_FDCWD, ELOOP, ENAMETOOLONG, ENOTDIR } from "../abi/constants.js";
@@ -8,7 +9,7 @@ import { isSameFile, S_IFLNK, type Stat, typeOf } from "../abi/stat.js";
 import { findUnmapped } from "../read/namespace.js";
 import { explainUnmapped } from "../rules/obstacles.js";
 import { explain } from "./advice.js";
-import { type Entry, toLatin1, toUtf8, withEntry } from "./files.js";
+import { type Entry, withEntry } from "./files.js";
 import { withName, withResolved } from "./resolve.js";
 import { Walk } from "./walk.js";
 

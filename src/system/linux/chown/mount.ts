@@ -4,10 +4,11 @@
 import { unsupported } from "../../../model/errors.js";
 import { STATX_ATTR_AUTOMOUNT } from "../abi/stat.js";
 import { trySyscall } from "../abi/syscalls.js";
+import { pathOf } from "../read/links.js";
 import { type MountRow, readMountTable } from "../read/mounts.js";
 import { readProcFile } from "../read/proc.js";
 import { optionalField } from "../read/status.js";
-import { type Entry, type OpenFile, pathOf } from "./files.js";
+import type { Entry, OpenFile } from "./files.js";
 
 const AUTOFS_SUPER_MAGIC = 0x187;
 const EXT4_SUPER_MAGIC = 0xef53;

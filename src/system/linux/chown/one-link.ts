@@ -15,9 +15,10 @@ import { ENOENT, errno } from "../../libc/library.js";
 import { ENAMETOOLONG, GRND_NONBLOCK } from "../abi/constants.js";
 import { isSameFile, statAt } from "../abi/stat.js";
 import { trySyscall } from "../abi/syscalls.js";
+import { pathOf } from "../read/links.js";
 import { readProcFile } from "../read/proc.js";
 import { isUnchanged, waitUntilOld, wasOld } from "./ctime.js";
-import { type Entry, lookUp, type OpenFile, pathOf, readStat } from "./files.js";
+import { type Entry, lookUp, type OpenFile, readStat } from "./files.js";
 
 const NAME_MAX = 255;
 const RANDOM_BYTES = 16;

@@ -1,6 +1,7 @@
 // Resolves a path one name at a time, following only links that nobody but root could have put there.
 
 import { type CredentialError, quote, refusal } from "../../../model/errors.js";
+import { toCName, toLatin1, toUtf8 } from "../../libc/latin1.js";
 import { errno } from "../../libc/library.js";
 import { AT_FDCWD, ELOOP, ENAMETOOLONG, ENOTDIR, O_DIRECTORY } from "../abi/constants.js";
 import {
@@ -13,17 +14,8 @@ import {
   type Stat,
   typeOf,
 } from "../abi/stat.js";
-import {
-  type Entry,
-  type OpenFile,
-  openName,
-  readLink,
-  readStat,
-  toCName,
-  toLatin1,
-  toUtf8,
-  withDescriptor,
-} from "./files.js";
+import { readLink } from "../read/links.js";
+import { type Entry, type OpenFile, openName, readStat, withDescriptor } from "./files.js";
 
 const MAX_LINKS = 40;
 /** Each step holds a descriptor and some stack. A path that the kernel takes has at most half as many. */

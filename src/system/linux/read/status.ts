@@ -1,6 +1,8 @@
 // Parses /proc/PID/status. The kernel escapes newlines in a thread's name, so no line can be forged.
+
 import { CredentialError } from "../../../model/errors.js";
 import { ascending, type Ids, type State } from "../../../model/state.js";
+import { toUtf8 } from "../../libc/latin1.js";
 
 export type Thread = { readonly tid: number; readonly status: string; readonly state: State };
 
@@ -31,7 +33,7 @@ export function maskField(status: string, name: string): bigint | undefined {
 }
 
 export function nameOf({ status }: Thread): string {
-  return Buffer.from(status.slice("Name:\t".length, status.indexOf("\n")), "latin1").toString();
+  return toUtf8(status.slice("Name:\t".length, status.indexOf("\n")));
 }
 
 /** Whether the thread is in a wait that no signal interrupts: a disk, NFS or vfork. */
