@@ -174,6 +174,27 @@ rootTest("no variable's value is on any command line, plainly or encoded", async
   ]);
 });
 
+const asBash = starts.inside("-m", "mount --bind /bin/bash /bin/sh");
+for (const [name, start, shell, SHELLOPTS] of [
+  ["sh -x", [], ["sh", "-x"]],
+  ["bash -x", [], ["bash", "-x"]],
+  ["an exported SHELLOPTS", [...asBash, "env", "SHELLOPTS=xtrace"], [], "xtrace"],
+  ["BASH_XTRACEFD", [...asBash, "env", "SHELLOPTS=xtrace", "BASH_XTRACEFD=1"], [], "xtrace"],
+]) {
+  rootTest(`a trace by ${name} shows no variable and no argument`, async () => {
+    const secret = "secret".repeat(3);
+    const options = {
+      start,
+      by: [...shell, stage("bun-privileges")],
+      env: { TOKEN: secret, NODE_TOKEN: secret },
+    };
+    const report = 'console.log("got", process.env.NODE_TOKEN.length, process.env.SHELLOPTS)';
+    const { output } = await launch(["app", "bun", "-e", report, secret], options);
+    // The script's first two commands are traced, and hold nothing of the start's.
+    expect(output.replace(/^\+ (: \/.*|set \+x|2>&-) *\n/gm, "")).toBe(`got 18 ${SHELLOPTS}\n`);
+  });
+}
+
 const hiding = (name) =>
   starts.inside("-m", `for file in /usr/bin/${name} /bin/${name}; do mount --bind /dev/null $file; done`);
 
