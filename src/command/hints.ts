@@ -9,6 +9,9 @@ const NEEDS_BUN = 'A source file needs "bun" in front.';
 
 const REASONS: Record<string, string> = {
   EACCES: "It isn't an executable file, or this user can't reach it.",
+  EAGAIN:
+    "This user has more processes and threads than its limit, RLIMIT_NPROC, allows. " +
+    "Raise that with ulimit -u, Docker's --ulimit nproc or systemd's LimitNPROC=.",
   ENOENT: "The interpreter that it names is missing.",
   ENOEXEC: "It is a script with no #! line, or a program for another machine.",
   ETXTBSY: "Some process has it open for writing.",

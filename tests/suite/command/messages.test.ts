@@ -59,6 +59,12 @@ for (const [args, start, status, said] of [
     125,
     "its groups without CAP_SETGID. Start it as root",
   ],
+  [
+    "app",
+    () => ["prlimit", "--nproc=1"],
+    126,
+    "more processes and threads than its limit, RLIMIT_NPROC.*ulimit -u",
+  ],
   ["app", () => starts.rootless, 125, "Use an ID in /proc/self/uid_map"],
   ["app", () => starts.inShell("ulimit -v 2000000"), 125, "MemoryDenyWriteExecute.*memory limit .ulimit -v"],
 ]) {
