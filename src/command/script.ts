@@ -1,9 +1,9 @@
 // Reads what the shell script beside this file noted of the start, and goes back to its folder. In an image with no shell, there was no script.
 
-import { orUndefined } from "../model/errors.js";
+import { fileIdOf } from "./file-id.js";
 import { stop } from "./report.js";
 
-const { closeSync, statSync } = process.getBuiltinModule("node:fs");
+const { closeSync } = process.getBuiltinModule("node:fs");
 
 const FLAGS = ["--no-env-file", "--config=/dev/null", "--tsconfig-override=/dev/null", "--no-install"];
 export const DESCRIPTORS = "/proc/self/fd/";
@@ -39,11 +39,7 @@ export function copiedVariables(): string | undefined {
 
 /** Whether `path` leads to the file that it did at the start. */
 export function isAsNoted(path: string): boolean {
-  const stat = orUndefined(() => statSync(path, { bigint: true }));
-  return (
-    stat !== undefined &&
-    NOTES.get(path) === `${BigInt.asUintN(64, stat.dev)} ${BigInt.asUintN(64, stat.ino)}`
-  );
+  return NOTES.has(path) && NOTES.get(path) === fileIdOf(path);
 }
 
 function goBack(wayBack: string): void {

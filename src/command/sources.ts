@@ -1,16 +1,17 @@
 // Lists what root runs or loads at each start, with the cure for each if the user can change it.
 
-import { orUndefined, quote } from "../model/errors.js";
+import { quote } from "../model/errors.js";
 import { readOwn, toUtf8 } from "../system/command-support.js";
+import { fileIdOf } from "./file-id.js";
 import { variable } from "./given.js";
 import { MANIFEST } from "./options.js";
 import { isProgram, placesOf } from "./paths.js";
 import { SCRIPT } from "./script.js";
 
-const { existsSync, statSync } = process.getBuiltinModule("node:fs");
+const { existsSync } = process.getBuiltinModule("node:fs");
 const { dirname } = process.getBuiltinModule("node:path");
 
-/** Without a `cure`, these are the command's own files and Bun's, whose cure depends on where they lie. */
+/** Without a `cure`, these are the command's own files and Bun's. */
 export type Source = { readonly paths: readonly string[]; readonly cure?: string };
 
 /** Stands for any library in a folder. As there is no such file, whoever can add a name to the folder could make it. */
@@ -33,9 +34,7 @@ function ownFiles(): Source {
 function isRunningBun(path: string): boolean {
   // A wrapper that starts Bun by its path leaves nothing to search for.
   if (process.argv0.includes("/")) return path === process.argv0;
-  if (!isProgram(path)) return false;
-  const [file, bun] = [path, process.execPath].map((name) => orUndefined(() => statSync(name)));
-  return file?.ino === bun?.ino && file?.dev === bun?.dev;
+  return isProgram(path) && fileIdOf(path) === fileIdOf(process.execPath);
 }
 
 function cureForFolder(folder: string): string {
@@ -51,8 +50,7 @@ function placesOfBun(): Source[] {
   // If none is the Bun that is running, the first program is a wrapper.
   const found = places.find(isRunningBun) ?? places.find(isProgram);
   const earlier = found === undefined ? places : places.slice(0, places.indexOf(found));
-  const cure =
-    "Root finds bun there. Put a Bun that only root can change first on PATH, as in /usr/local/bin.";
+  const cure = "Root finds bun there. Put a Bun that only root can change first on PATH.";
   return [
     ...earlier.map((path) => ({ paths: [path], cure: cureForFolder(dirname(path)) })),
     { paths: found === undefined ? [] : [found], cure },
@@ -90,7 +88,7 @@ function libraries(): Source[] {
       ),
     ),
     {
-      paths: loaded,
+      paths: loaded.filter((path) => path !== process.execPath),
       cure: "Root has loaded a library from there. Let only root write to it, or check LD_PRELOAD, LD_AUDIT and LD_LIBRARY_PATH.",
     },
   ];

@@ -3,13 +3,13 @@
 // It takes two looks. Root finds the files whose owner or mode is suspect, since only root can see into its own folders.
 // After the drop, the kernel says whether the user really can write to one of them.
 
-import type { Stats } from "node:fs";
-import { orUndefined, quote } from "../model/errors.js";
-import { absolute, findAbove, type Place, realPathOf, Ways, whyNotWritable } from "./paths.js";
-import { sentences, stop } from "./report.js";
+import { orUndefined } from "../model/errors.js";
+import { fileIdOf } from "./file-id.js";
+import { absolute, type Place, Ways, whyNotWritable } from "./paths.js";
+import { refuseGift, refuseHardLink, refuseTopmost } from "./refusal.js";
 import { findSources, type Source } from "./sources.js";
 
-const { constants, existsSync, statSync } = process.getBuiltinModule("node:fs");
+const { constants, existsSync } = process.getBuiltinModule("node:fs");
 const { relative } = process.getBuiltinModule("node:path");
 
 const S_ISVTX = 0o1000;
@@ -26,29 +26,19 @@ function linksOf({ paths, ...advice }: Source): Link[] {
   return [...files, ...folders].map((place) => ({ ...place, ...advice }));
 }
 
-function refuse(uid: number, { path }: Link, cure: string, when = ""): never {
-  const danger = `uid ${uid} can change ${quote(absolute(path))}${when}, and so what root runs at the next start.`;
-  stop(`${danger} ${cure} To start anyway, set BUN_PRIVILEGES_TRUST_USER=1.`);
-}
-
-const idOf = (stat: Stats | undefined): string | undefined => stat && `${stat.dev} ${stat.ino}`;
-
 /** Call it before `gifts`, the paths of --chown, are given to the user. Afterwards, leaving the option out would cure nothing. */
 export function refuseGifts(gifts: readonly string[], uid: number): void {
   if (gifts.length === 0) return;
   const links = findSources().flatMap(linksOf);
-  const byId = new Map(links.filter(({ stat }) => stat).map((link) => [idOf(link.stat), link]));
+  const byPath = Map.groupBy(links, ({ path }) => path);
+  const byId = Map.groupBy(byPath.keys(), fileIdOf);
+  byId.delete(undefined);
   for (const gift of gifts) {
     // The way to anything inside a folder passes through that folder.
-    const link = byId.get(idOf(orUndefined(() => statSync(gift))));
-    if (!link || whyNotWritable(gift) === "EROFS") continue;
-    const cure = "Leave out that --chown, and name only the folders that the app writes to.";
-    refuse(
-      uid,
-      link,
-      sentences(cure, link.cure !== undefined && `Or else: ${link.cure}`),
-      ` after --chown ${quote(gift)}`,
-    );
+    const there = byId.get(fileIdOf(gift))?.flatMap((path) => byPath.get(path) ?? []);
+    if (!there || whyNotWritable(gift) === "EROFS") continue;
+    const isRoots = there[0]?.stat?.uid === 0 && !links.some((link) => isSuspect(link, uid));
+    refuseGift(uid, gift, there, isRoots);
   }
 }
 
@@ -84,23 +74,10 @@ function isOwnedElsewhere({ path, stat }: Link, uid: number): boolean {
   return stat?.uid === uid && stat.isFile() && stat.nlink > 1 && !existsSync(path);
 }
 
-function cureForOwnFile({ path, stat }: Link, uid: number, home: string | undefined): string {
-  if (home?.startsWith("/home/") && findAbove(absolute(path), new Set([realPathOf(home)])))
-    return "Keep the app, this command and Bun out of the user's home, as with WORKDIR /app, or BUN_INSTALL=/usr/local for bun add -g.";
-  if (stat?.uid !== uid) return "Let only root write to it, as with chmod -R go-w.";
-  return "Let root own it, with no chown -R or COPY --chown of the app. If the project is mounted, install this command in the image instead.";
-}
-
 /** Call it as the user. */
-export function refuseSuspects(suspects: readonly Link[], uid: number, home: string | undefined): void {
-  for (const suspect of suspects) {
-    if (canChange(suspect, uid)) refuse(uid, suspect, suspect.cure ?? cureForOwnFile(suspect, uid, home));
-    if (isOwnedElsewhere(suspect, uid))
-      refuse(
-        uid,
-        suspect,
-        "Give root a copy of its own, as with bun add --backend=copyfile.",
-        " through a hard link",
-      );
-  }
+export function refuseSuspects(suspects: readonly Link[], uid: number): void {
+  const changeable = suspects.filter((suspect) => canChange(suspect, uid));
+  if (changeable.length > 0) refuseTopmost(uid, changeable);
+  const linked = suspects.find((suspect) => isOwnedElsewhere(suspect, uid));
+  if (linked) refuseHardLink(uid, linked);
 }

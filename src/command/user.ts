@@ -78,7 +78,7 @@ export function switchUser(options: Options): string[] {
     const suspects = options.trustsUser ? [] : findSuspects(identity.uid);
     openPipes();
     drop(identity, options);
-    refuseSuspects(suspects, identity.uid, account?.home);
+    refuseSuspects(suspects, identity.uid);
   }
   return variablesOf(account);
 }

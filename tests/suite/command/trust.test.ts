@@ -40,7 +40,7 @@ for (const [script, found, options = []] of [
   ["chmod 1777 ."],
   ["chown -R 7:7 .; chmod -R g+w ."],
   ["chown -R 2000 .; mount --bind -o ro . $PWD"],
-  ["chown -R 2000 .; chmod -R a-w .", "bun-privileges"],
+  ["chown -R 2000 .; chmod -R a-w .", "project"],
   ["chown 2000 .", "project"],
   ["true", "project", ["--chown", "."]],
   ["true", "early", ["--chown", "early"]],
@@ -151,17 +151,10 @@ rootTest("a Bun that the user could replace is named, even if it isn't on PATH",
   linkSync(stage("bun"), join(own, "bun"));
   chownSync(own, 2000, 2000);
   const by = [join(own, "bun"), ...FLAGS, stage("bun-privileges")];
-  await expectRefusal(["app"], { by }, `"${own}".*Let root own it`);
+  await expectRefusal(["app"], { by }, `"${own}".*Let only root own`);
 });
 
 for (const [name, script, said, cure, args = []] of [
-  [
-    "chown -R of the app",
-    "chown -R 2000 .",
-    "no chown -R or COPY --chown.*mounted, install this command in the image",
-    "chown -R 0 .",
-  ],
-  ["chmod -R 777 of the app", "chmod -R 777 .", "chmod -R go-w", "chmod -R go-w ."],
   [
     "a hard link to a file in a closed folder",
     `ln ${PACKAGE}/package.json twin; chown 2000 twin; chmod 700 node_modules`,
@@ -171,13 +164,13 @@ for (const [name, script, said, cure, args = []] of [
   [
     "the user's app below a closed folder",
     "mkdir -m 700 top; mkdir top/app; mv node_modules top/app; ln -s top/app/node_modules; chown 2000 top/app/node_modules",
-    "Let root own it",
+    "Let only root own",
     "chown 0 top/app/node_modules",
   ],
   [
     "--chown of a folder that is mounted as the command's",
     `mkdir data; mv node_modules data; mkdir node_modules`,
-    "Let root own it",
+    "Let only root own",
     undefined,
     ["--chown", "data"],
   ],
@@ -210,18 +203,6 @@ rootTest(
     }
   },
 );
-
-rootTest("an app in the user's home is told of WORKDIR", async () => {
-  const home = folder({ "app/app/.keep": "" });
-  install(join(home, "app/app"));
-  chownSync(join(home, "app"), 2000, 2000);
-  const by = [commandIn(join(home, "app/app")).replace(home, "/home")];
-  await expectRefusal(
-    ["app"],
-    { by, start: starts.inside("-m", `mount --bind ${home} /home`) },
-    '"/home/app".*WORKDIR /app',
-  );
-});
 
 rootTest("the user's folder early on PATH is to go to the end, where it does no harm", async () => {
   const own = folder();
@@ -291,5 +272,24 @@ rootTest(
     for (const value of ["1", '"1"\r']) expect(await outcome(value)).toEqual([0, ""]);
     for (const value of ["true", "no", "2"]) expect(await outcome(value)).toEqual([125, "Set it to 1"]);
     expect(await outcome(undefined, starts.user(2000))).toEqual([0, ""]);
+  },
+);
+
+rootTest(
+  "on an overlay whose inode numbers are too large for a double, neighbours are told apart",
+  async () => {
+    const cwd = layProject();
+    const script = `mkdir -p lower upper merged; mount -t tmpfs -o mode=755 none lower; mount -t tmpfs -o mode=755 none upper
+    mkdir lower/data lower/early lower/own lower/bin upper/files upper/work; chown 2000 lower/own; cp -r node_modules lower
+    printf '#!/bin/sh\\nPATH=\${PATH#*:} exec bun "$@"' > lower/early/bun; chmod 755 lower/early/bun; cp ${stage("bun")} lower/bin
+    mount -t overlay -o lowerdir=lower,upperdir=upper/files,workdir=upper/work,xino=on none merged
+    [ $(stat -c %i merged/data | wc -L) -ge 19 ]`;
+    const merged = join(cwd, "merged");
+    const options = { cwd, start: starts.inside("-m", script), by: [commandIn(cwd).replace(cwd, merged)] };
+    await expectSilence(["--chown", "merged/data", "app"], options);
+    await expectRefusal(["--chown", "merged/node_modules", "app"], options, `"${merged}/node_modules" after`);
+    // The wrapper must not pass for the Bun behind it, or the user's folder between the two would be missed.
+    const env = { PATH: `${merged}/early:${merged}/own:${merged}/bin:/usr/bin` };
+    await expectRefusal(["app"], { ...options, env }, `"${merged}/own"`);
   },
 );
