@@ -62,7 +62,7 @@ build() {
   cat > Dockerfile
   # A check must not pass on the image of an earlier round.
   docker rmi --force "$1" > /dev/null 2>&1 || true
-  docker build --tag "$1" . > /run/build.log 2>&1 || tail /run/build.log
+  docker build --tag "$1" . > /run/build.log 2>&1 || tail -n 30 /run/build.log
 }
 
 # Makes the root folder /input/$1 the image $2. Any more arguments are options of `docker import`.

@@ -97,6 +97,14 @@ check_servers_dockerfile() {
 
   sample README.md dockerfile 1 'In front of any command' | with_entrypoint "$(grep -v ^CMD <<< "$dockerfile")" | build readme
   report "README: the ENTRYPOINT serves" '^hello on 80.as 65534:65534 caps=400 ' "$(start readme)"
+  check_refused_build servers.md "$dockerfile" 'RUN chown -R app /app' /app
+  check_refused_build example "$(cat "$checkout/docs/examples/container/Dockerfile")" 'RUN chmod -R 777 /app' /app
+}
+
+# Builds the Dockerfile in $2 with the line $3 before its ENTRYPOINT, and expects its last line to refuse the path $4.
+check_refused_build() {
+  report "$1: after $3, the build fails" "can change \"$4\", .*apart" \
+    "$(sed "/^ENTRYPOINT/i $3" <<< "$2" | build refused)"
 }
 
 check_installs() {
@@ -108,7 +116,13 @@ check_installs() {
   sed 's/^\(ENTRYPOINT.*\)]/\1, "docker-entrypoint.sh"]/' <<< "$apart" | build short
   report "apart: docker-entrypoint.sh keeps the form IMAGE server.ts" '^hello on 3000.as 1000:1000 ' "$(start short server.ts)"
 
+  sed '/^ENTRYPOINT/i RUN chown -R bun /app' <<< "$apart" | build given
+  report "apart: the server runs although the user owns the app" '^hello on 3000.as 1000:1000 ' "$(start given)"
+  check_refused_build apart "$apart" 'RUN chown -R bun /opt/drop' /opt/drop
+
   sample docs/command.md dockerfile 1 'In an image with no shell' | build no-shell
+  check_refused_build "no shell" "$(sample docs/command.md dockerfile 1 'In an image with no shell')" \
+    'COPY --from=install --chown=65534 /app /app' '/app[^"]*'
   report "no shell: the server runs" '^hello on 3000.as 65534:65534 caps=0 ' "$(start no-shell)"
   report "no shell: there is none" 'Found no "sh".*status 127$' "$(start no-shell sh)"
   for image in no-shell apart; do

@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { anyTest, bare, exec, rootTest, run } from "../../support/harness.ts";
 import { findBrokenLinks } from "../../support/links.ts";
 import { bunTest, project, saw, strictConfig } from "../../support/project.ts";
-import { read, samples } from "../../support/samples.ts";
+import { entrypointIn, read, samples } from "../../support/samples.ts";
 import { checkout, folder } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
@@ -187,11 +187,24 @@ anyTest("the changelog and the security policy name this version", () => {
   expect(read("SECURITY.md")).toContain(`now ${version}.`);
 });
 
+const dockerfiles = [
+  ...pages.flatMap((page) => samples(page, "dockerfile")),
+  read("docs/examples/container/Dockerfile"),
+];
+
+anyTest("every Dockerfile that starts a server ends by trying the command, as its ENTRYPOINT's user", () => {
+  const whole = dockerfiles.filter((text) => /^CMD /m.test(text));
+  expect(whole).toHaveLength(5);
+  for (const text of whole) {
+    const [entrypoint] = entrypointIn(text);
+    const last = text.replaceAll("\\\n", "").trimEnd().split("\n").at(-1);
+    const isLongForm = entrypoint[0] === "bun";
+    if (isLongForm) expect(JSON.parse(last.replace("RUN", ""))).toEqual([...entrypoint, "bun", "--version"]);
+    else expect(last).toBe(`RUN ${entrypoint[0]} ${entrypoint.at(-1)} true`);
+  }
+});
+
 anyTest("no recipe gives the app's code to the user", () => {
-  const dockerfiles = [
-    ...pages.flatMap((page) => samples(page, "dockerfile")),
-    read("docs/examples/container/Dockerfile"),
-  ];
   const given = dockerfiles.flatMap(
     (text) => text.match(/--chown=.*|(?<=chown (-R )?\w+:\w+ |"--chown", ")[^\s"]+/g) ?? [],
   );
