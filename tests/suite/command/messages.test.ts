@@ -3,7 +3,7 @@ import { expect } from "bun:test";
 import { statSync } from "node:fs";
 import { join } from "node:path";
 import { REWORDINGS, reword } from "../../../src/command/advice.ts";
-import { launch, line, programs } from "../../support/command.ts";
+import { FLAGS, launch, line, programs } from "../../support/command.ts";
 import { anyTest, exec, rootTest } from "../../support/harness.ts";
 import { read } from "../../support/samples.ts";
 import { checkout, folder, stage } from "../../support/stage.ts";
@@ -59,12 +59,6 @@ for (const [args, start, status, said] of [
     125,
     "its groups without CAP_SETGID. Start it as root",
   ],
-  [
-    "app",
-    () => ["prlimit", "--nproc=1"],
-    126,
-    "more processes and threads than its limit, RLIMIT_NPROC.*ulimit -u",
-  ],
   ["app", () => starts.rootless, 125, "Use an ID in /proc/self/uid_map"],
   ["app", () => starts.inShell("ulimit -v 2000000"), 125, "MemoryDenyWriteExecute.*memory limit .ulimit -v"],
 ]) {
@@ -76,6 +70,16 @@ for (const [args, start, status, said] of [
     expect(result).toMatchObject({ status, stderr: line(said) });
   });
 }
+
+rootTest("a user who is over its limit on processes is told of that limit", async () => {
+  // Bun aborts if its compiler or collector can't start a thread. Only the long form lets these variables turn those threads off.
+  const env = { BUN_JSC_useConcurrentJIT: "0", BUN_JSC_useGC: "0", DO_NOT_TRACK: "1" };
+  const options = { start: ["prlimit", "--nproc=1"], by: ["bun", ...FLAGS, stage("bun-privileges")], env };
+  expect(await launch(["app", "true"], options)).toMatchObject({
+    status: 126,
+    stderr: line("more processes and threads than its limit, RLIMIT_NPROC.*ulimit -u"),
+  });
+});
 
 rootTest("without --inherit-groups, as advised, the start with an unmapped group works", async () => {
   expect((await launch(["app", "id", "-G"], { start: starts.keepGroups() })).output).toBe("2000 2001 2002\n");
