@@ -508,7 +508,7 @@ const MUTANTS = [
     "threads/reused-thread-ids",
     "a read-back doesn't take a new thread for the one that it",
   ],
-  [`${THREADS}/foreign`, "waited >= PASSING_MS && ", "", "threads/foreign-threads", "ThenHearing"],
+  [`${THREADS}/foreign`, "waited >= PASSING_MS && ", "", "threads/waiting-for-threads", "look foreign"],
   [`${THREADS}/foreign`, " && isSettled(thread)", "", "threads/foreign-threads", "ThenHearing"],
   [`${THREADS}/foreign`, "bits !== 0n && ", "", "threads/foreign-threads", "signals' numbers"],
   [`${THREADS}/foreign`, '.startsWith("S")', '[0] !== "R"', "threads/foreign-threads", "ThenHearing"],
