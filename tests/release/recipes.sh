@@ -113,6 +113,8 @@ check_installs() {
   report "apart: the server runs, with no warning" '^hello on 3000.as 1000:1000 caps=0 account=bun home=yes' "$(start apart)"
   report "apart: no file of the app's or of the command's is the user's" '^looked$' \
     "$(start apart sh -c 'find /app /opt/drop ! -user root; echo looked')"
+  report "README: the upgrade's check shows the image's version" "^$(bun -p 'require("/input/checkout/package.json").version')$" \
+    "$(sample README.md sh 1 'In an image' | errors_first sh -e | tail -n 1)"
   sed 's/^\(ENTRYPOINT.*\)]/\1, "docker-entrypoint.sh"]/' <<< "$apart" | build short
   report "apart: docker-entrypoint.sh keeps the form IMAGE server.ts" '^hello on 3000.as 1000:1000 ' "$(start short server.ts)"
 
@@ -202,6 +204,13 @@ check_test_recipes() {
   report "testing.md: the tests run as the owner, who can't write to node_modules" 'EACCES.* 1 fail.*as 1234' \
     "$(run_line 1 'In a checkout that a user owns')"
   report "testing.md: with the remedy they can" ' 1 pass.* 0 fail.*as 1234' "$(run_line 2 'In a checkout that a user owns')"
+
+  if [ "$engine" = Docker ]; then
+    echo 'test("a", () => expect(() => Bun.serve({ hostname: "127.0.0.1", port: 80, fetch() {} }).stop()).toThrow());' > own.test.ts
+    report "testing.md: the user can bind a low port" ' 1 fail' "$(run_line 1 'In a checkout that a user owns')"
+    report "testing.md: but not with the remedy" ' 1 pass.* 0 fail' \
+      "$(OPTIONS="$(grep -o -e '--sysctl [a-z0-9._=]*' "$checkout/docs/testing.md") " run_line 1 'In a checkout that a user owns')"
+  fi
 
   # This /run is our own, and the socket only stands for an engine's.
   bun -e "Bun.serve({ unix: '$socket', fetch: () => new Response('reached') })" &

@@ -144,3 +144,44 @@ rootTest(
     expect([cured.stdout, profiles()]).toEqual(["", 1]);
   },
 );
+
+async function closedFolder() {
+  const closed = folder({ file: "" });
+  await exec(["chmod", "700", closed]);
+  return closed;
+}
+
+rootTest(
+  "in withFilesystemUser, existsSync and access answer as root, and statSync as the user",
+  async () => {
+    const body = (library, { fs, attempt }, path) =>
+      library.setFsUid(65534) &&
+      library.withFilesystemUser("5:5", () => [
+        fs.existsSync(path),
+        ...[fs.accessSync, fs.statSync].map((call) => attempt(() => call(path)).code),
+      ]);
+    expect(await run(starts.root, body, join(await closedFolder(), "file"))).toEqual([true, "ok", "EACCES"]);
+  },
+);
+
+rootTest("after a drop, Bun.$ needs a working directory that the user can open", async () => {
+  const body = async (library, witness) => {
+    library.dropPrivileges("5:5");
+    const shell = async () => (await witness.attempt(async () => await Bun.$`true`)).code;
+    const inClosed = await shell();
+    process.chdir("/");
+    return [inClosed, await shell()];
+  };
+  expect(await run(starts.root, body, null, { cwd: await closedFolder() })).toEqual(["EACCES", "ok"]);
+});
+
+rootTest("node:dgram binds after a drop that follows its call", async () => {
+  const body = (library, _, keepCapabilities) =>
+    new Promise((resolve) => {
+      const socket = require("node:dgram").createSocket("udp4");
+      socket.on("error", ({ code }) => resolve(code)).bind(53, "127.0.0.1", () => resolve("bound"));
+      library.dropPrivileges("5:5", { keepCapabilities });
+    });
+  const outcomes = [[], ["CAP_NET_BIND_SERVICE"]].map((kept) => run(starts.network(), body, kept));
+  expect(await Promise.all(outcomes)).toEqual(["EACCES", "bound"]);
+});
