@@ -54,7 +54,9 @@ for (const [kind, start] of [
     'new (require("node:worker_threads").Worker)(import.meta.path).on("error", () => {})',
   ],
 ]) {
-  const inWorker = (code) => `${SERVE} if (Bun.isMainThread) ${start}; else { ${code} }`;
+  // A process that lives on ends by itself, or the time limit's SIGKILL would pass for the library's.
+  const inWorker = (code) =>
+    `${SERVE} if (Bun.isMainThread) { ${start}; setTimeout(process.exit, 15_000, 7); } else { ${code} }`;
   for (const code of ["drop()", "caught(drop); process.exit(0);"]) {
     rootTest(`${code} in ${kind} ends the whole process, and says why`, async () => {
       const stderr = expect.stringMatching(new RegExp(`^${UNKNOWN}.*ERR_UNKNOWN_USER.*${WHY}`, "s"));

@@ -77,7 +77,7 @@ const LATE = [
   ...LATE_BODIES.flatMap((body) => [`new Response(${body})`, `put(${body})`]),
   "new (class extends Response {})(file())",
   'new Response(file(), { statusText: "a", headers: { a: "Blob (1 bytes)" } })',
-  'Object.assign(new Response(file()), { [Bun.inspect.custom]: () => "Response (0 KB) {}" })',
+  'Object.assign(new Response(file()), { [Bun.inspect.custom]: () => Bun.inspect(new Response("a")) })',
   "Object.create(Response.prototype)",
   'new (class Response { bodyUsed = true; static { Object.defineProperty(this.prototype, Symbol.toStringTag, { value: "Response" }); } })()',
   'new HTMLRewriter().transform(new Response(fs.createReadStream("open")))',
