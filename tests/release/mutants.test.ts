@@ -147,7 +147,7 @@ const MUTANTS = [
     "Bun.inspect.custom in value",
     "false",
     "scopes/results",
-    "withFilesystemUser lets",
+    "withoutPrivileges lets",
   ],
   [
     `${RESULT}/late-files`,
