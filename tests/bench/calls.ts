@@ -118,3 +118,10 @@ const afterReplacing = () => {
 };
 const replaced = median(Array.from({ length: 500 }, afterReplacing));
 row("withFilesystemUser, 100 threads, one replaced", replaced, hundred[2], "µs");
+
+const returning = (length) => {
+  const result = Array.from({ length }, (_, id) => ({ id, name: "a" }));
+  return () => withFilesystemUser(identity, () => result);
+};
+const [large, small] = await microseconds([100_000, 10_000].map(returning), 3);
+row("a result of 100,000 small objects against 10,000", large, small, "µs");
