@@ -55,6 +55,7 @@ function setEveryUid(user: User | Identity): Credentials {
  */
 export function dropUidPerm(user: User | Identity, options: FailureOptions = {}): Credentials {
   return fatally(() => {
+    system();
     checkKeys("option", options, ["exitOnFailure"]);
     checkSwitch("exitOnFailure", options.exitOnFailure);
     return setEveryUid(user);
