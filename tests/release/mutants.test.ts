@@ -448,7 +448,7 @@ const MUTANTS = [
     " || isAlive(folder, old)",
     "",
     "threads/proc-cache",
-    "withFilesystemUser leaves the fsuid of a thread that has just",
+    "withFilesystemUser leaves the fsuid of a thread that is older",
   ],
   [
     `${READ}/known-threads`,
