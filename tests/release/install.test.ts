@@ -128,7 +128,7 @@ for (const [name, translate, reinstall] of [
       for (const [before, between, upgrade] of [
         [
           `tar -czf old.tgz -C ${origin} package; bun add ./old.tgz`,
-          vendor(),
+          `${vendor()}; rm old.tgz`,
           samples("README.md", "sh", "Upgrading")[0],
         ],
         [
