@@ -20,12 +20,16 @@ const fromName = (name: string, lookUp: () => number | undefined): Asked => ({
 /** The IDs that a start as root would have taken. A user with no account, and no group named, asks for no gid. */
 function askedFor({ user, puid, pgid }: Options): { uid: Asked; gid: Asked | undefined } {
   const [name = "", group] = user.split(":").map((part) => part.trim());
-  const uid =
-    puid === undefined ? fromName(name, () => library.lookupUser(name)?.uid) : fromNumber("PUID", puid);
+  let account: library.UserAccount | undefined;
+  const findAccount = (): library.UserAccount | undefined => {
+    account ??= library.lookupUser(name);
+    return account;
+  };
+  const uid = puid === undefined ? fromName(name, () => findAccount()?.uid) : fromNumber("PUID", puid);
   if (pgid !== undefined) return { uid, gid: fromNumber("PGID", pgid) };
   if (group) return { uid, gid: fromName(group, () => library.lookupGroup(group)?.gid) };
-  const account = orUndefined(() => library.lookupUser(name));
-  return { uid, gid: account && fromNumber("gid", account.gid) };
+  const found = orUndefined(findAccount);
+  return { uid, gid: found && fromNumber("gid", found.gid) };
 }
 
 /** Completes "the command runs ...", if `id` isn't the one that was asked for. */
