@@ -13,7 +13,7 @@ for (const [shell, flags] of [
   rootTest(
     `the command works with ${shell} as /bin/sh`,
     async () => {
-      const start = starts.inside("-m", `mount --bind $(command -v ${shell}) /bin/sh`);
+      const start = starts.withShell(shell);
       expect(await commandTests(start, flags)).toMatchObject({
         status: 0,
         output: expect.stringMatching(/^ \d{3} pass$/m),

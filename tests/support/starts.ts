@@ -8,7 +8,12 @@ export const root = ["setpriv", "--clear-groups"];
 export const extraGroups = ["setpriv", "--groups", "0,4,27"];
 export const noFixup = [...extraGroups, "--securebits", "+no_setuid_fixup"];
 export const inheritable = [...root, "--inh-caps", "+chown,+setuid,+sys_admin"];
-export const user = (id = 1000) => ["setpriv", `--reuid=${id}`, `--regid=${id}`, "--clear-groups"];
+export const user = (uid = 1000, gid = uid) => [
+  "setpriv",
+  `--reuid=${uid}`,
+  `--regid=${gid}`,
+  "--clear-groups",
+];
 export const without = (...names) => [...root, "--bounding-set", list("-", names)];
 export const only = (...names) => [
   ...root,
@@ -59,6 +64,9 @@ export const asChild = ["sh", "-c", '"$@"; exit', "sh"];
 
 /** Makes a project's folder a mount of its own, as a volume is. */
 export const asVolume = ({ cwd }) => inside("-m", `mount --bind ${cwd} ${cwd}; cd ${cwd}`);
+
+/** Another shell in the place of /bin/sh. */
+export const withShell = (name) => inside("-m", `mount --bind $(command -v ${name}) /bin/sh`);
 
 /** A network of its own, so that port 80 is free, privileged and out of everyone else's reach. */
 export const network = () => inside("-n", `${stage("bun")} ${stage("support/loopback.ts")}`);

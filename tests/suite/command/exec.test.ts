@@ -57,7 +57,7 @@ rootTest("the search goes on past a program that only root may run, and past a f
 });
 
 rootTest("an exported SHELLOPTS does the script no harm, and reaches the command as it came", async () => {
-  const bash = starts.inside("-m", "mount --bind /bin/bash /bin/sh");
+  const bash = starts.withShell("bash");
   for (const SHELLOPTS of ["hashall", "noglob", "allexport:errexit:nounset:pipefail"]) {
     const start = [...bash, "env", `SHELLOPTS=${SHELLOPTS}`];
     expect((await launch(["app", "printenv", "SHELLOPTS"], { start })).output).toBe(`${SHELLOPTS}\n`);

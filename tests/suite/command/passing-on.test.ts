@@ -174,7 +174,7 @@ rootTest("no variable's value is on any command line, plainly or encoded", async
   ]);
 });
 
-const asBash = starts.inside("-m", "mount --bind /bin/bash /bin/sh");
+const asBash = starts.withShell("bash");
 for (const [name, start, shell, SHELLOPTS] of [
   ["sh -x", [], ["sh", "-x"]],
   ["bash -x", [], ["bash", "-x"]],

@@ -8,27 +8,26 @@ import * as starts from "../../support/starts.ts";
 const SEVEN = bare(7, 7, []);
 const BINDER = { uid: all(7), prm: "400", amb: "400" };
 const binder = starts.holding(7, "net_bind_service");
-const withGid = (uid, gid) => starts.user(uid).with(2, `--regid=${gid}`);
 const NO_JIT = [...starts.inShell("ulimit -v 2000000"), ...starts.user(7)];
 
 for (const [args, start, expected, said, env] of [
   ["app", starts.user(2000), bare(2000, 2000, [])],
   ["app:", starts.user(2000), { uid: all(2000) }],
   ["app:ghost", starts.user(2000), { uid: all(2000) }, 'runs with gid 2000, and not with "ghost"'],
-  ["app:web", withGid(2000, 2001), { gid: all(2001) }],
+  ["app:web", starts.user(2000, 2001), { gid: all(2001) }],
   ["app:web", starts.user(2000), { gid: all(2000) }, 'runs with gid 2000, and not with "web"'],
-  ["7:8", withGid(7, 8), { gid: all(8) }],
-  ["7:8", withGid(7, 0), { gid: all(0) }, 'runs with gid 0, and not with "8"'],
-  ["app", withGid(2000, 0), { gid: all(0) }, "runs with gid 0, and not with gid 2000"],
-  ["2000", withGid(2000, 0), { gid: all(0) }, "runs with gid 0, and not with gid 2000"],
-  ["7", withGid(7, 0), { gid: all(0) }],
-  ["--puid 7:0", withGid(7, 0), { gid: all(0) }, "runs with gid 0, and not with PGID 7", { PGID: "7" }],
+  ["7:8", starts.user(7, 8), { gid: all(8) }],
+  ["7:8", starts.user(7, 0), { gid: all(0) }, 'runs with gid 0, and not with "8"'],
+  ["app", starts.user(2000, 0), { gid: all(0) }, "runs with gid 0, and not with gid 2000"],
+  ["2000", starts.user(2000, 0), { gid: all(0) }, "runs with gid 0, and not with gid 2000"],
+  ["7", starts.user(7, 0), { gid: all(0) }],
+  ["--puid 7:0", starts.user(7, 0), { gid: all(0) }, "runs with gid 0, and not with PGID 7", { PGID: "7" }],
   ["app:web", starts.user(7), SEVEN, 'as uid 7, and not as "app"\\. It runs with gid 7, and not with "web"'],
   ["7:web", NO_JIT, SEVEN, 'with gid 7\\. It couldn\'t look up whether that is "web"'],
   ["7", starts.user(7), { ...SEVEN, nnp: false }],
   ["--puid app", starts.user(7), SEVEN, undefined, { PUID: "7", PGID: "7" }],
-  ["--puid app", withGid(7, 2000), { uid: all(7) }, undefined, { PUID: "7" }],
-  ["--puid app", withGid(7, 0), { uid: all(7) }, "runs with gid 0, and not with gid 2000", { PUID: "7" }],
+  ["--puid app", starts.user(7, 2000), { uid: all(7) }, undefined, { PUID: "7" }],
+  ["--puid app", starts.user(7, 0), { uid: all(7) }, "runs with gid 0, and not with gid 2000", { PUID: "7" }],
   ["app", starts.user(7), SEVEN, 'runs as uid 7, and not as "app"'],
   ["root", starts.user(7), SEVEN, 'runs as uid 7, and not as "root"'],
   ["--puid 7", starts.user(7), SEVEN, "runs as uid 7, and not as PUID 8", { PUID: "8" }],

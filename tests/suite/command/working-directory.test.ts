@@ -160,7 +160,7 @@ for (const [name, start, place] of [
     () => [...starts.rootlessPodman(), ...starts.user()],
     "the working directory",
   ],
-  ["a user who has gid 0", () => starts.user().with(2, "--regid=0"), "the working directory"],
+  ["a user who has gid 0", () => starts.user(1000, 0), "the working directory"],
   ["root", () => starts.root, "/"],
   ["root with no capability", starts.only, "/"],
   ["root of a rootless container", () => starts.rootless, "/"],

@@ -1,6 +1,6 @@
 // What the docs say of Bun's own behaviour. The release check runs this on the oldest and the newest Bun.
 import { expect } from "bun:test";
-import { appendFileSync, readdirSync, readlinkSync, statSync } from "node:fs";
+import { appendFileSync, chmodSync, readdirSync, readlinkSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { exec, rootTest, run, spawn, watch } from "../../support/harness.ts";
 import { bunTest, project } from "../../support/project.ts";
@@ -8,9 +8,14 @@ import { issueCertificate } from "../../support/samples.ts";
 import { folder } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
+function closedFolder(files) {
+  const closed = folder(files);
+  chmodSync(closed, 0o700);
+  return closed;
+}
+
 rootTest("after a drop, root's pipe, the environment's file and a closed module don't open", async () => {
-  const closed = join(folder({ "closed/late.ts": "export {};" }), "closed");
-  Bun.spawnSync(["chmod", "700", closed]);
+  const closed = closedFolder({ "late.ts": "export {};" });
   const body = async (library, witness, closed) => {
     library.dropPrivileges("5:5");
     const codes = [witness.attempt(() => witness.fs.openSync("/dev/stdout", "a")).code];
@@ -145,12 +150,6 @@ rootTest(
   },
 );
 
-async function closedFolder() {
-  const closed = folder({ file: "" });
-  await exec(["chmod", "700", closed]);
-  return closed;
-}
-
 rootTest(
   "in withFilesystemUser, existsSync and access answer as root, and statSync as the user",
   async () => {
@@ -160,7 +159,11 @@ rootTest(
         fs.existsSync(path),
         ...[fs.accessSync, fs.statSync].map((call) => attempt(() => call(path)).code),
       ]);
-    expect(await run(starts.root, body, join(await closedFolder(), "file"))).toEqual([true, "ok", "EACCES"]);
+    expect(await run(starts.root, body, join(closedFolder({ file: "" }), "file"))).toEqual([
+      true,
+      "ok",
+      "EACCES",
+    ]);
   },
 );
 
@@ -172,7 +175,7 @@ rootTest("after a drop, Bun.$ needs a working directory that the user can open",
     process.chdir("/");
     return [inClosed, await shell()];
   };
-  expect(await run(starts.root, body, null, { cwd: await closedFolder() })).toEqual(["EACCES", "ok"]);
+  expect(await run(starts.root, body, null, { cwd: closedFolder() })).toEqual(["EACCES", "ok"]);
 });
 
 rootTest("node:dgram binds after a drop that follows its call", async () => {
