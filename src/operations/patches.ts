@@ -5,6 +5,9 @@ import { orUndefined } from "../model/errors.js";
 import { slot } from "../model/slot.js";
 import { libcValue, type Variables } from "./environment.js";
 
+/** Bun's functions that start a child. */
+export const SPAWNS = ["spawn", "spawnSync"] as const;
+
 /** The variables that children get from libc's copy. Nothing is patched until there is one. */
 const followed = slot("followed variables", () => new Set<string>());
 
@@ -82,8 +85,7 @@ export function followVariables(names: readonly string[]): void {
   const isPatched = followed().size > 0;
   for (const name of names) followed().add(name);
   if (isPatched) return;
-  for (const name of ["spawn", "spawnSync"] as const)
-    patch(Bun, name, (original, args) => original(...withDefaultEnv(args)));
+  for (const name of SPAWNS) patch(Bun, name, (original, args) => original(...withDefaultEnv(args)));
   const os = process.getBuiltinModule("node:os");
   patch(os, "homedir", (original) => libcValue("HOME") || original());
   patch<typeof os, UserInfo<string>>(os, "userInfo", (original, args) => withOwnHome(original(...args)));

@@ -76,7 +76,10 @@ export const AT_FDCWD = -100;
 const MS_REMOUNT = 32;
 
 /** Drops the cache of a private /proc. Remounting empties the cache of that mount alone. */
-export const dropProcCache = () => syscall("mount", 0, cString("/proc"), 0, MS_REMOUNT, 0);
+export function dropProcCache() {
+  if (withPermitted(() => syscall("mount", 0, cString("/proc"), 0, MS_REMOUNT, 0)) !== 0)
+    throw new Error("The remount was refused");
+}
 
 /** What /proc doesn't show. */
 export function flags() {
@@ -85,13 +88,33 @@ export function flags() {
   return { securebits: syscall("prctl", 27), dumpable: syscall("prctl", 3), deathSignal: signal[0] };
 }
 
+const capabilityHeader = () => Uint32Array.of(0x20080522, 0);
+
+/** The calling thread's effective, permitted and inheritable sets: their low words, and then their high ones. */
+function capget() {
+  const sets = new Uint32Array(6);
+  syscall("capget", capabilityHeader(), sets);
+  return sets;
+}
+
+const capset = (sets) => syscall("capset", capabilityHeader(), sets);
+
 /** Takes one bit out of the calling thread's effective set. */
 export function lowerEffective(bit) {
-  const header = Uint32Array.of(0x20080522, 0);
-  const sets = new Uint32Array(6);
-  syscall("capget", header, sets);
+  const sets = capget();
   sets[0] &= ~(1 << bit);
-  return syscall("capset", header, sets);
+  return capset(sets);
+}
+
+/** Runs `body` with every permitted capability in effect on the calling thread, since a scope leaves it none. */
+function withPermitted(body) {
+  const sets = capget();
+  capset(sets.with(0, sets[1]).with(3, sets[4]));
+  try {
+    return body();
+  } finally {
+    capset(sets);
+  }
 }
 
 /**
@@ -172,5 +195,5 @@ export function freeNumber(native, tid) {
   native.leave();
   while (existsSync(`/proc/self/task/${tid}`)) Bun.sleepSync(1);
   Bun.sleepSync(1);
-  writeFileSync("/proc/sys/kernel/ns_last_pid", `${tid - 1}`);
+  withPermitted(() => writeFileSync("/proc/sys/kernel/ns_last_pid", `${tid - 1}`));
 }

@@ -2,7 +2,6 @@
 
 import { type GroupOptions, resolve, type User } from "../../accounts/identity.js";
 import type { Identity, Resolved } from "../../model/accounts.js";
-import { FS_CAPABILITIES } from "../../model/capabilities.js";
 import { type CredentialError, invalid } from "../../model/errors.js";
 import type { State } from "../../model/state.js";
 import { system } from "../../system/index.js";
@@ -10,6 +9,7 @@ import { attempt, conflict } from "../../transition/failure.js";
 import { checkCaller, conditions } from "../../transition/guards.js";
 import { transition } from "../../transition/transition.js";
 import { checkBody, isThenable, runThenEnd } from "./callback.js";
+import { withoutChildren } from "./children.js";
 import { checkEveryPart } from "./result/one-request.js";
 import { findShared, keyOf, restoreStart } from "./stack.js";
 
@@ -29,7 +29,7 @@ function runSynchronous(body: () => unknown): unknown {
 
 function asFilesystemUser(start: State, identity: Resolved): State {
   const end = system().rules.withFsId(start, "uid", identity.uid);
-  const effective = identity.uid === 0 ? end.effective : end.effective & ~FS_CAPABILITIES;
+  const effective = identity.uid === 0 ? end.effective : 0n;
   return {
     ...end,
     gid: { ...end.gid, fs: identity.gid },
@@ -40,8 +40,9 @@ function asFilesystemUser(start: State, identity: Resolved): State {
 
 /**
  * Runs a synchronous `body` with the filesystem IDs and groups of `user`, on the calling thread alone. Per
- * request, open the file inside and stream the descriptor outside. It doesn't cover `access`, asynchronous
- * I/O or children. A result that isn't known to be safe, such as a `Bun.file(path)`, is refused.
+ * request, open the file inside and stream the descriptor outside. Unless the uid is 0, no capability is in
+ * effect. It doesn't cover `access` or asynchronous I/O. `Bun.spawn` and `node:child_process` start nothing
+ * meanwhile, and a result that isn't known to be safe, such as a `Bun.file(path)`, is refused.
  * If restoring fails, that error is thrown, with the body's own as its `cause`.
  */
 export function withFilesystemUser<T>(
@@ -79,7 +80,8 @@ export function withFilesystemUser<T>(
       },
     );
   };
-  return runThenEnd(borrowAndRun, () =>
-    attempt("restore the threads that started meanwhile", restoreNewThreads, false),
+  return runThenEnd(
+    () => withoutChildren(action, borrowAndRun),
+    () => attempt("restore the threads that started meanwhile", restoreNewThreads, false),
   ) as T;
 }

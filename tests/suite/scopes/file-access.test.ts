@@ -110,6 +110,16 @@ for (const [startName, start, self] of STARTS) {
     },
   );
 
+  rootTest(`withFilesystemUser leaves no capability in effect, from ${startName}`, async () => {
+    const { before, inside, after } = await run(start, (library, witness) => ({
+      before: witness.caller(),
+      inside: library.withFilesystemUser("5:6", witness.caller),
+      after: witness.caller(),
+    }));
+    expect(before.eff).not.toBe("0");
+    expect([inside.eff, after]).toEqual(["0", before]);
+  });
+
   rootTest(
     `withFilesystemUser leaves no trace on threads that start during it, from ${startName}`,
     async () => {
@@ -135,6 +145,17 @@ for (const [startName, start, self] of STARTS) {
     },
   );
 }
+
+rootTest("the memory map of another of root's processes is open only to a scope for uid 0", async () => {
+  const codes = await run(starts.root, (library, { fs, attempt }) =>
+    ["5:5", "0:0"].map(
+      (user) =>
+        attempt(() => library.withFilesystemUser(user, () => fs.readFileSync(`/proc/${process.ppid}/maps`)))
+          .code,
+    ),
+  );
+  expect(codes).toEqual(["EACCES", "ok"]);
+});
 
 rootTest("withFilesystemUser refuses a promise, another identity, and transitions in its body", async () => {
   const { codes, ran, before, after } = await run(starts.root, async (library, witness) => {
