@@ -34,6 +34,8 @@ async function verdicts(scope, results) {
     const quiet = (stream) => stream.on("error", () => {});
     const { url } = Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: () => new Response(new ReadableStream({ start: (to) => to.enqueue("a") })) });
     const fetched = [await fetch(url), await fetch(url)];
+    const children = [Bun.spawn(["true"], { cwd: "/" }), require("node:child_process").spawn("true")];
+    const fetchedFile = await fetch(Bun.pathToFileURL("secret"));
     const seen = [];
     for (const make of [${results.map((source) => `() => (${source})`)}]) {
       let made;
@@ -58,6 +60,9 @@ const FILES = [
   "file().slice(1)",
   'new File([file()], "a")',
   'Bun.file("a\\n  Blob (1 bytes)\\n}")',
+  "opened()",
+  "opened().slice(1)",
+  'new File([opened()], "a")',
 ];
 const STREAMS = ["file().stream()", "opened().stream()", "new ReadableStream()"];
 const LATE_BODIES = [
@@ -81,6 +86,7 @@ const LATE = [
   "Object.create(Response.prototype)",
   'new (class Response { bodyUsed = true; static { Object.defineProperty(this.prototype, Symbol.toStringTag, { value: "Response" }); } })()',
   'new HTMLRewriter().transform(new Response(fs.createReadStream("open")))',
+  "fetchedFile",
   'fs.opendirSync(".")',
 ];
 
@@ -100,8 +106,6 @@ const SAFE_BODIES = [
   "new Blob([])",
   'new Blob(["blob"], { type: "a/b" }).slice(1)',
   'new File(["a"], "name")',
-  "opened()",
-  "opened().slice(1)",
 ];
 
 /** Every scope passes these. */
@@ -132,7 +136,19 @@ const SAFE = [
   "library.lookupUser(0)",
   'fs.createReadStream("", { fd: fs.openSync("open") })',
   'fs.createWriteStream("", { fd: fs.openSync("/dev/null", "w") })',
-  '{ fd: null, path: "a", _construct: 1, size: [new Map([[{}, new Set([opened()])]])] }',
+  '{ fd: null, path: "a", _construct: 1, size: [new Map([[{}, new Set([new Blob([])])]])] }',
+  ...[
+    'new URL("http://a/?b")',
+    'Bun.pathToFileURL("a")',
+    'new Headers({ a: "b" })',
+    "fetched[0].headers",
+    "/a/g",
+  ],
+  'Bun.TOML.parse("a = 1979-05-27T07:32:00Z\\nb = 1979-05-27T07:32:00\\nc = 1979-05-27\\nd = 07:32:00")',
+  'Temporal.Now.zonedDateTimeISO("UTC")',
+  'Temporal.Duration.from("P1D")',
+  'Temporal.PlainYearMonth.from("1979-05")',
+  'Temporal.PlainMonthDay.from("05-27")',
   "Object.groupBy([1], String)",
   "/(?<a>b)/.exec('b')",
   "new Array(2 ** 32 - 1)",
@@ -161,10 +177,16 @@ const UNKNOWN = [
   ["{ toJSON() {} }", "a function"],
   ["new (class Wrapper { #file = file(); })()", '"Wrapper"'],
   ["new (class List extends Array { #file = file(); })()", '"List"'],
+  ['new (class Link extends URL { #file = file(); })("http://a/")', '"URL"'],
+  ["new (class Fields extends Headers { #file = file(); })()", '"Headers"'],
+  ['new (class Pattern extends RegExp { #file = file(); })("a")', '"Pattern"'],
+  ["new (class Day extends Temporal.PlainDate { #file = file(); })(1979, 5, 27)", '"Temporal.PlainDate"'],
+  ['Object.assign(new URL("http://a/"), { file: file() })', "Bun.file(path)"],
+  ["{ file: opened() }", "Bun.file(fd)"],
   ["Object.create({ file: file() })", '"Object"'],
   ["new Proxy({}, { get() { throw new Error('unknown key'); } })", "a Proxy"],
-  ['Bun.spawn(["true"], { cwd: "/" })', '"Subprocess"'],
-  ['require("node:child_process").spawn("true").stdin', '"WriteStream"'],
+  ["children[0]", '"Subprocess"'],
+  ["children[1].stdin", '"WriteStream"'],
   ['require("node:net").connect(url.port, url.hostname)', '"Socket"'],
 ];
 
@@ -180,14 +202,13 @@ for (const [name, scope] of Object.entries({ withFilesystemUser: REQUEST, ...WHO
   });
 
   rootTest(`a Response from ${name} is served as it would have been without the scope`, async () => {
-    const { seen } = await inFolder(scope, async (scope, fs) => {
+    const { seen } = await inFolder(scope, async (scope) => {
       const responses = [
         () => new Response("text", { headers: { a: "b" }, status: 201 }),
         () => Response.json({ a: 1 }),
         () => new Response(null, { status: 204 }),
         () => new Response(""),
         () => new Response(new Blob(["blob"], { type: "a/b" })),
-        () => new Response(Bun.file(fs.openSync("open"))),
       ];
       let respond = responses[0];
       const { url } = Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: () => respond() });
@@ -206,7 +227,7 @@ for (const [name, scope] of Object.entries({ withFilesystemUser: REQUEST, ...WHO
       return { plain, scoped };
     });
     expect(seen.scoped).toEqual(seen.plain);
-    expect(seen.scoped.at(-1)).toMatchObject([206, {}, "pe"]);
+    expect(seen.scoped.at(-2)).toMatchObject([200, { "content-type": "a/b" }, "blob"]);
   });
 
   rootTest(`${name} neither reads nor locks a web stream that it refuses`, async () => {
@@ -276,3 +297,24 @@ rootTest(
     expect(seen).toEqual(["open", 1, expect.stringMatching(/Dir of opendir.*readdirSync.*openSync/), 0]);
   },
 );
+
+rootTest("withUser refuses a file: URL that was fetched in it, which root would read later", async () => {
+  const { seen } = await inFolder(AWAITED, (scope) =>
+    scope(() => fetch(Bun.pathToFileURL("secret"))).then(
+      (response) => response.text(),
+      ({ code }) => code,
+    ),
+  );
+  expect(seen).toBe(REFUSED);
+});
+
+rootTest("withFilesystemUser checks a result where Temporal is turned off", async () => {
+  const body = (library, witness) => [
+    typeof Temporal,
+    ...[/a/, new WeakMap()].map(
+      (result) => witness.attempt(() => library.withFilesystemUser("5:5", () => result)).code,
+    ),
+  ];
+  const env = { BUN_JSC_useTemporal: "0" };
+  expect(await run(starts.root, body, null, { env })).toEqual(["undefined", "ok", REFUSED]);
+});

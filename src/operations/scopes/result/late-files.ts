@@ -11,8 +11,8 @@ type FileStream = (ReadStream | WriteStream) & {
   readonly _writableState?: StreamState;
 };
 
-// Only Bun.inspect tells a path from a descriptor or from memory. It shows a Request's or Response's body last, indented once.
-const SAFE_BLOB = /^(Blob \(|File \(|FileRef \(fd: )/;
+// Only Bun.inspect tells a file from memory. It shows a Request's or Response's body last, indented once.
+const IN_MEMORY = /^(Blob|File) \(/;
 const BUNS_OWN_MESSAGE = /^(Response|Request|BunRequest) \(/;
 /** The lines that are indented once, and are neither a field nor the end of one. A file's name can add such a line, but hide none. */
 const BODY_LINES = /(?<=^ {2})(?![ }]|[a-z]\w*: ).*/gm;
@@ -22,7 +22,7 @@ const CURE =
   'Outside the scope, new Response(Readable.toWeb(createReadStream("", { fd }))) serves a descriptor, and closes it.';
 
 export function refuseResult(kind: string): CredentialError {
-  const problem = "It may open a file after the scope has ended, and so not as the user.";
+  const problem = "It may open a file after the scope has ended, and so not as the user, or leave one open.";
   return new CredentialError("ERR_INVALID_ARGUMENT", `Invalid result: ${kind}. ${problem} ${CURE}`);
 }
 
@@ -38,27 +38,27 @@ const bodyLinesOf = (description: string): string[] => description.match(BODY_LI
 
 function hasSafeBody(message: Request | Response, description: string): boolean {
   const lines = bodyLinesOf(description);
-  if (lines.length > 0 && lines.every((line) => SAFE_BLOB.test(line))) return true;
+  if (lines.length > 0 && lines.every((line) => IN_MEMORY.test(line))) return true;
   if (!BUNS_OWN_MESSAGE.test(description)) return false;
   if (tagOf(message) !== "Response") return lines.length === 0;
-  // Only fetch gives a Response its URL, so this one's body comes from a socket.
+  // This one's body comes from a socket, by fetch. HTMLRewriter keeps that URL, though its handlers run after the scope.
   if (/^https?:/.test(message.url)) return true;
   if (lines.length > 0) return false;
   // A body that HTMLRewriter has yet to make looks like none, until a clone shows its stream. Cloning no body changes nothing.
   return message.bodyUsed || bodyLinesOf(Bun.inspect(message.clone())).length === 0;
 }
 
-/** Names a Blob, Request or Response for a refusal, unless it is seen to be in memory or on a descriptor. */
+/** Names a Blob, Request or Response for a refusal, unless it is seen to be safe. Bun never closes the descriptor of a Bun.file(fd). */
 export function nameUnseen(value: object): string | undefined {
   const tag = tagOf(value);
   // A framework's own inspect method shows nothing of the body, and calling it may change the object.
   const description = Bun.inspect.custom in value ? "" : Bun.inspect(value);
   if (tag === "Blob" || tag === "File")
-    return SAFE_BLOB.test(description)
+    return IN_MEMORY.test(description)
       ? undefined
-      : "a Blob that is neither in memory nor open, such as Bun.file(path)";
+      : "a Blob that isn't in memory, such as Bun.file(path) or Bun.file(fd)";
   if (hasSafeBody(value as Response, description)) return undefined;
-  return `a ${tag} whose body is a stream or a Bun.file(path), or is hidden by a framework`;
+  return `a ${tag} whose body is a stream, a Bun.file(path) or a Bun.file(fd), or is hidden by a framework`;
 }
 
 export const isFileStream = (value: object): value is FileStream =>

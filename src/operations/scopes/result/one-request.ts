@@ -30,6 +30,21 @@ const CONTAINERS: readonly unknown[] = [
 /** What stat, statfs and readdir give. Two of these have no constructor of their own. */
 const FILE_FACTS: readonly unknown[] = ["Stats", "BigIntStats", "StatFs", "BigIntStatFs", "Dirent"];
 
+/** Those of URL, Headers, RegExp and Temporal's values. Found on first use, since making them would slow every start. */
+let valuePrototypes: readonly unknown[] | undefined;
+
+function findValuePrototypes(): unknown[] {
+  // Temporal can be turned off.
+  const { Headers, Temporal = {}, URL } = globalThis;
+  const temporal = Object.getOwnPropertyNames(Temporal).map((name) => Reflect.get(Temporal, name));
+  return [URL, Headers, RegExp, ...temporal].map((type?: { prototype?: unknown }) => type?.prototype);
+}
+
+function isValue(value: object): boolean {
+  valuePrototypes ??= findValuePrototypes();
+  return valuePrototypes.includes(Object.getPrototypeOf(value));
+}
+
 const isPrimitive = (value: unknown): boolean => Object(value) !== value;
 
 function nameUnknown(value: object): string {
@@ -50,6 +65,7 @@ function lookAt(value: object, found: Found, types: typeof Types): string | unde
     return lookAtProperties(value, found);
   }
   if (isBlobOrMessage(value)) return nameUnseen(value) ?? lookAtProperties(value, found);
+  if (isValue(value)) return lookAtProperties(value, found);
   if (isUnopened(value)) return stopUnopened(value);
   return isFileStream(value) && typeof value.fd === "number" ? undefined : nameUnknown(value);
 }
