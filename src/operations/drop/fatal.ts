@@ -16,6 +16,14 @@ const REASON =
 /** `process.exit` ends by calling this method, after the exit listeners. */
 type Exiting = { reallyExit(status: number): never };
 
+// Saved now, since packages such as signal-exit wrap it later.
+const { reallyExit } = process as unknown as Exiting;
+
+/** A stub or a wrapper that got there first may choose another status. A bound one differs only in its name. */
+const isRuntimesOwn = (): boolean =>
+  reallyExit.name === "reallyExit" &&
+  /^function reallyExit\(\) {\s+\[native code]\s+}$/.test(Function.prototype.toString.call(reallyExit));
+
 const isMainThread = (): boolean =>
   IS_BUN ? Bun.isMainThread : process.getBuiltinModule("node:worker_threads").isMainThread;
 
@@ -27,14 +35,16 @@ function print(error: unknown): void {
   process.getBuiltinModule("node:fs").writeSync(STDERR, text);
 }
 
+function exitNow(): never {
+  // Bun's own exit flushes its writers, resets the terminal and obeys --no-orphans. In a Worker it ends only that Worker.
+  succeeds(() => isMainThread() && isRuntimesOwn() && reallyExit.call(process, FAILURE));
+  // There is no libc to call under Node, on another system, or without the JIT. There only a signal lets a Worker end the process.
+  succeeds(() => system().exit(FAILURE));
+  if (!isMainThread()) process.kill(process.pid, "SIGKILL");
+  return reallyExit.call(process, FAILURE);
+}
+
 function exitAfter(error: unknown): never {
-  const { reallyExit } = process as unknown as Exiting;
-  const exitNow = (): never => {
-    // There is no libc to call under Node, on another system, or without the JIT. There only a signal lets a Worker end the process.
-    succeeds(() => system().exit(FAILURE));
-    if (!isMainThread()) process.kill(process.pid, "SIGKILL");
-    return reallyExit.call(process, FAILURE);
-  };
   succeeds(() => print(error));
   if (isMainThread()) {
     // The exit listeners run, but not even one that calls process.exit(0) gets the last word on the status.

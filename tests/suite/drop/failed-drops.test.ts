@@ -1,8 +1,9 @@
 // A failed drop ends a process that is still privileged, before any code can catch the error.
 import { expect } from "bun:test";
-import { readdirSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { anyTest, exec, ordinary, rootTest } from "../../support/harness.ts";
+import { anyTest, exec, ordinary, rootTest, spawn } from "../../support/harness.ts";
+import { eventually } from "../../support/serving.ts";
 import { folder, stage } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
@@ -82,6 +83,8 @@ for (const [code, start] of [
   ["process.exit = () => {}; caught(drop)"],
   ["process.exit = console.error = () => { throw new Error(); }; caught(drop)"],
   ["process.reallyExit = () => {}; caught(drop)"],
+  ["const { reallyExit } = process; process.reallyExit = () => reallyExit(0); caught(drop)"],
+  ['process.exit = () => {}; process.on("exit", () => { process.exitCode = 0; }); caught(drop)'],
   ["Error.stackTraceLimit = 0; caught(drop)"],
 ]) {
   rootTest(`${code} ends the process ${start ? "of a user with a capability" : ""}`, async () => {
@@ -118,6 +121,51 @@ for (const [name, env] of [
     });
   }
 }
+
+for (const stub of [
+  "() => {}",
+  "undefined",
+  "function reallyExit() { real(0); }",
+  "real.bind(process, 0)",
+  "new Proxy(real, { apply: () => real(0) })",
+]) {
+  rootTest(`the status is 1 if reallyExit was replaced before the import, by ${stub}`, async () => {
+    const cwd = folder({ "stub.js": `const real = process.reallyExit; process.reallyExit = ${stub};` });
+    const flags = ["--preload", join(cwd, "stub.js")];
+    expect(await outcome("caught(drop); goOn();", { flags })).toMatchObject(STOPPED);
+  });
+}
+
+for (const [name, prelude] of [
+  ["", ""],
+  [", although a package has wrapped reallyExit", "process.reallyExit = () => {};"],
+]) {
+  rootTest(`Bun's own exit flushes a FileSink${name}`, async () => {
+    const log = join(folder(), "log");
+    const code = `${prelude} Bun.file("${log}").writer().write("last line"); caught(drop);`;
+    expect(await outcome(code)).toMatchObject(STOPPED);
+    expect(readFileSync(log, "utf8")).toBe("last line");
+  });
+}
+
+rootTest("Bun's own exit resets a raw terminal", async () => {
+  const cwd = folder({ "main.ts": `${PRELUDE} process.stdin.setRawMode(true); caught(drop);` });
+  const script = "stty -g > before; bun main.ts; echo $? > status; stty -g > after";
+  await spawn(["sh", "-c", script], { cwd, terminal: {}, stdout: undefined, stderr: undefined }).exited;
+  const [before, status, after] = ["before", "status", "after"].map((name) =>
+    readFileSync(join(cwd, name), "utf8"),
+  );
+  expect([before, status, after]).toEqual([expect.stringContaining(":"), "1\n", before]);
+});
+
+rootTest("Bun's own exit ends root's grandchild under --no-orphans", async () => {
+  const code = `const child = Bun.spawn(["sh", "-c", "sleep 40 > /dev/null & echo $!; wait"], { stderr: "ignore" });
+    await Bun.write(Bun.stdout, (await child.stdout.getReader().read()).value); caught(drop);`;
+  const { stdout, status } = await outcome(code, { flags: ["--no-orphans"] });
+  expect([stdout, status]).toEqual([expect.stringMatching(/^\d+\n$/), 1]);
+  // A process that has ended, even if nobody has reaped it, has no program.
+  await eventually(() => expect(existsSync(`/proc/${Number(stdout)}/exe`)).toBe(false));
+});
 
 for (const redirection of ["2>&-", "2> /dev/full"]) {
   rootTest(`the process ends although the message can't be written, with ${redirection}`, async () => {
