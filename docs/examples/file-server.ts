@@ -1,17 +1,17 @@
 // Serves each user's files with that user's permissions, so the kernel decides who may read what.
 // Usage, as root: bun file-server.ts FOLDER USER...
 // It prints a token for each user. Send one as "Authorization: Bearer TOKEN".
-import { closeSync, constants, createReadStream, fstatSync, openSync } from "node:fs";
+import { closeSync, constants, createReadStream, fstatSync, openSync, readSync } from "node:fs";
 import { join } from "node:path";
 import { Readable } from "node:stream";
 import type { BunRequest } from "bun";
 import {
   CredentialError,
+  dropGidTemp,
+  dropUidTemp,
   type Identity,
   isPrivileged,
   resolveIdentity,
-  setFsGid,
-  setFsUid,
   setGroups,
   withFilesystemUser,
 } from "bun-privileges";
@@ -19,6 +19,9 @@ import {
 type Range = { start: number; end: number };
 
 const NOBODY = 65534;
+/** The most that is read at once. An answer up to this size is sent from memory, and so has a Content-Length. */
+const PIECE = 256 * 1024;
+const SHRUNK = "The file has shrunk since it was opened.";
 const STATUS: Record<string, number> = {
   EACCES: 403,
   ELOOP: 403,
@@ -39,13 +42,6 @@ for (const user of users) {
   const token = crypto.randomUUID();
   identities.set(`Bearer ${token}`, canSwitch ? resolveIdentity(user) : "self");
   console.log(`token for ${user}: ${token}`);
-}
-
-// From here on, a file that is opened outside a scope is opened as nobody, and not as root.
-if (canSwitch) {
-  setGroups([]);
-  setFsGid(NOBODY);
-  setFsUid(NOBODY);
 }
 
 function open(identity: Identity | "self", name: string): number {
@@ -82,15 +78,38 @@ function plan(request: Request, name: string, fd: number): ResponseInit & { byte
   return { headers, bytes: { start: 0, end: size - 1 } };
 }
 
+function readPiece(fd: number, position: number, length: number): Uint8Array<ArrayBuffer> {
+  const piece = Buffer.allocUnsafe(length);
+  if (readSync(fd, piece, { position }) < length) throw new Error(SHRUNK);
+  return piece;
+}
+
+/** Bun sends a stream with no Content-Length. So if the file ends early, only a broken connection can tell the client. */
+function streamAfter(first: Uint8Array, fd: number, rest: Range): ReadableStream {
+  // This stream closes the descriptor at its end, and when the client leaves. Bun.file(fd) would never close it.
+  const file = createReadStream("", { fd, ...rest, highWaterMark: PIECE });
+  const checked = new TransformStream({
+    start: (controller) => controller.enqueue(first),
+    flush() {
+      if (rest.start + file.bytesRead <= rest.end) throw new Error(SHRUNK);
+    },
+  });
+  return (Readable.toWeb(file) as unknown as ReadableStream).pipeThrough(checked);
+}
+
 /** Takes `fd` over, and sees that it is closed. The kernel checked permission at the open, so any thread may read it. */
 function send(request: Request, name: string, fd: number): Response {
-  let stream: Readable | undefined;
+  let stream: ReadableStream | undefined;
   try {
     const { bytes, ...init } = plan(request, name, fd);
     if (!bytes) return new Response(null, init);
-    // This stream closes the descriptor at its end, and when the client leaves. Bun.file(fd) would never close it.
-    stream = createReadStream("", { fd, ...bytes });
-    return new Response(Readable.toWeb(stream) as never, init);
+    const { start, end } = bytes;
+    const length = end - start + 1;
+    // Bun 1.4.0 hides a read error that comes before a stream's first piece, so that piece is always read here.
+    const first = readPiece(fd, start, Math.min(length, PIECE));
+    if (length <= PIECE) return new Response(first, init);
+    stream = streamAfter(first, fd, { start: start + PIECE, end });
+    return new Response(stream, init);
   } finally {
     if (!stream) closeSync(fd);
   }
@@ -105,7 +124,7 @@ function serve(request: BunRequest<"/:name">): Response {
     return send(request, name, open(identity, name));
   } catch (error) {
     // The identity was not restored, so answer no more requests.
-    if (error instanceof CredentialError && !error.rolledBack) {
+    if (error instanceof CredentialError && error.rolledBack === false) {
       console.error(error);
       process.exit(1);
     }
@@ -120,5 +139,16 @@ const server = Bun.serve({
   port: Number(process.env.PORT ?? 8080),
   routes: { "/:name": { GET: serve, HEAD: serve } },
 });
-if (!canSwitch) console.warn("Not started as root, so every token reads files as the user who started it.");
+
+// A low port takes root, so this comes after the server has bound. No request is answered before the first await.
+if (canSwitch) {
+  // The first scope compiles a signal handler, which is root's job. It also shows now whether scopes work here.
+  withFilesystemUser(`${NOBODY}:${NOBODY}`, () => {});
+  // From here on, the server is nobody outside a scope, with no capability in effect.
+  setGroups([]);
+  dropGidTemp(NOBODY);
+  dropUidTemp(NOBODY);
+} else {
+  console.warn("Not started as root, so every token reads files as the user who started it.");
+}
 console.log(`listening on ${server.url}`);

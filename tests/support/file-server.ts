@@ -9,9 +9,14 @@ import * as starts from "./starts.ts";
 
 const textOf = (owner, lines) => Array.from({ length: lines }, (_, at) => `${owner}:${at}\n`).join("");
 
+/** What the example reads at once, and the lines of a file that takes three such pieces. */
+export const PIECE = 256 * 1024;
+const LONG = 80_000;
+
 /** Each owner's files. The large one is more than a socket's buffers take at once. */
 const filesOf = (owner) => ({
   [`${owner}.txt`]: textOf(owner, 20_000),
+  [`${owner}.long`]: textOf(owner, LONG),
   [`${owner}.html`]: "<p>",
   [`${owner}.empty`]: "",
   [`${owner}.large`]: Buffer.alloc(16 << 20, `${owner}`),
@@ -32,7 +37,7 @@ function makeFiles() {
 /** Each is a name, what to add to the request, and the status, headers and body that `user` should get. */
 function questionsOf(user) {
   const [name, text] = [`${user}.txt`, textOf(user, 20_000)];
-  const size = text.length;
+  const [size, long] = [text.length, textOf(user, LONG)];
   const whole = [200, { "content-type": "text/plain;charset=utf-8", "content-range": null }, text];
   const part = (start, end) => [
     206,
@@ -43,7 +48,7 @@ function questionsOf(user) {
   const ranged = (range, answer, more) => [name, { headers: { range, ...more } }, ...answer];
   const refused = (name, status, init = {}) => [name, init, status, {}, ""];
   return [
-    [name, {}, ...whole],
+    [name, {}, 200, { ...whole[1], "content-length": `${size}` }, text],
     [`${user}.html`, {}, 200, { "content-type": "text/html;charset=utf-8" }, "<p>"],
     [`${user}.empty`, {}, 200, { "content-length": "0" }, ""],
     [`${user}.empty`, { headers: { range: "bytes=0-" } }, 416, { "content-range": "bytes */0" }, ""],
@@ -60,6 +65,15 @@ function questionsOf(user) {
     ),
     ...["bytes=-", "bytes=a-b", "bytes=0-1,4-5", "lines=1-2"].map((range) => ranged(range, whole)),
     ranged("bytes=0-0", whole, { "if-range": '"old"' }),
+    // The most that is sent from memory, and the least that is streamed.
+    ...[PIECE, PIECE + 1].map((length) => [
+      `${user}.long`,
+      { headers: { range: `bytes=9-${8 + length}` } },
+      206,
+      length === PIECE ? { "content-length": `${length}` } : {},
+      long.slice(9, 9 + length),
+    ]),
+    [`${user}.long`, {}, 200, {}, long],
     ...["0.txt", `${user === 5 ? 6 : 5}.txt`, "link"].map((name) => refused(name, 403)),
     refused("0.txt", 403, { method: "HEAD" }),
     ...["missing", "folder", "fifo", "folder%2Ffile", "..%2F..%2Fetc%2Fpasswd", "a%00", "a".repeat(300)].map(

@@ -154,7 +154,7 @@ rootTest(
   "in withFilesystemUser, existsSync and access answer as root, and statSync as the user",
   async () => {
     const body = (library, { fs, attempt }, path) =>
-      library.setFsUid(65534) &&
+      library.dropUidTemp(65534) &&
       library.withFilesystemUser("5:5", () => [
         fs.existsSync(path),
         ...[fs.accessSync, fs.statSync].map((call) => attempt(() => call(path)).code),
