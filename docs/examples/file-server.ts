@@ -19,8 +19,11 @@ import {
 type Range = { start: number; end: number };
 
 const NOBODY = 65534;
-/** The most that is read at once. An answer up to this size is sent from memory, and so has a Content-Length. */
-const PIECE = 256 * 1024;
+/** An answer up to this size is sent from memory, and so has a Content-Length. */
+const SMALL = 256 * 1024;
+/** A larger one is streamed. Its first piece is short, since the server waits for that one. */
+const FIRST_PIECE = 16 * 1024;
+const PIECE = 128 * 1024;
 const SHRUNK = "The file has shrunk since it was opened.";
 const STATUS: Record<string, number> = {
   EACCES: 403,
@@ -94,7 +97,9 @@ function streamAfter(first: Uint8Array, fd: number, rest: Range): ReadableStream
       if (rest.start + file.bytesRead <= rest.end) throw new Error(SHRUNK);
     },
   });
-  return (Readable.toWeb(file) as unknown as ReadableStream).pipeThrough(checked);
+  // The file's stream reads ahead already.
+  const pieces = Readable.toWeb(file, { strategy: { highWaterMark: 0 } });
+  return (pieces as unknown as ReadableStream).pipeThrough(checked);
 }
 
 /** Takes `fd` over, and sees that it is closed. The kernel checked permission at the open, so any thread may read it. */
@@ -105,10 +110,9 @@ function send(request: Request, name: string, fd: number): Response {
     if (!bytes) return new Response(null, init);
     const { start, end } = bytes;
     const length = end - start + 1;
-    // Bun 1.4.0 hides a read error that comes before a stream's first piece, so that piece is always read here.
-    const first = readPiece(fd, start, Math.min(length, PIECE));
-    if (length <= PIECE) return new Response(first, init);
-    stream = streamAfter(first, fd, { start: start + PIECE, end });
+    if (length <= SMALL) return new Response(readPiece(fd, start, length), init);
+    // Bun 1.4.0 hides a read error that comes before a stream's first piece, so that piece is read here.
+    stream = streamAfter(readPiece(fd, start, FIRST_PIECE), fd, { start: start + FIRST_PIECE, end });
     return new Response(stream, init);
   } finally {
     if (!stream) closeSync(fd);

@@ -1,5 +1,5 @@
 // Runs the example file server as root for users 5 and 6, and has every kind of request to send it, each with its right answer.
-import { chmodSync, chownSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
+import { chmodSync, chownSync, readFileSync, symlinkSync } from "node:fs";
 import { connect } from "node:net";
 import { join } from "node:path";
 import { spawn, watch } from "./harness.ts";
@@ -9,8 +9,8 @@ import * as starts from "./starts.ts";
 
 const textOf = (owner, lines) => Array.from({ length: lines }, (_, at) => `${owner}:${at}\n`).join("");
 
-/** What the example reads at once, and the lines of a file that takes three such pieces. */
-export const PIECE = 256 * 1024;
+/** The most that the example sends from memory, and the lines of a file that is over twice as long. */
+export const SMALL = 256 * 1024;
 const LONG = 80_000;
 
 /** Each owner's files. The large one is more than a socket's buffers take at once. */
@@ -66,11 +66,11 @@ function questionsOf(user) {
     ...["bytes=-", "bytes=a-b", "bytes=0-1,4-5", "lines=1-2"].map((range) => ranged(range, whole)),
     ranged("bytes=0-0", whole, { "if-range": '"old"' }),
     // The most that is sent from memory, and the least that is streamed.
-    ...[PIECE, PIECE + 1].map((length) => [
+    ...[SMALL, SMALL + 1].map((length) => [
       `${user}.long`,
       { headers: { range: `bytes=9-${8 + length}` } },
       206,
-      length === PIECE ? { "content-length": `${length}` } : {},
+      length === SMALL ? { "content-length": `${length}` } : {},
       long.slice(9, 9 + length),
     ]),
     [`${user}.long`, {}, 200, {}, long],
@@ -143,13 +143,15 @@ export async function sendMixed(requests, count) {
 
 /** What /proc shows of the server: its descriptors other than sockets, of which the client keeps some open, and its memory. */
 export function usageOf(pid) {
-  const { stdout } = Bun.spawnSync(["find", `/proc/${pid}/fd`, "-mindepth", "1", "!", "-lname", "socket:*"]);
+  const { stdout } = Bun.spawnSync(["find", `/proc/${pid}/fd`, "-mindepth", "1", "-printf", "%l\\n"]);
+  // Bun's collector opens statm now and then, for a moment.
+  const links = `${stdout}`.split("\n").filter((link) => link && link !== `/proc/${pid}/statm`);
   const status = readFileSync(`/proc/${pid}/status`, "utf8");
   const megabytes = (field) => Math.round(new RegExp(`^${field}:\\s*(\\d+)`, "m").exec(status)[1] / 1024);
-  const files = `${stdout}`.split("\n").length - 1;
+  const files = links.filter((link) => !link.startsWith("socket:")).length;
   return {
     files,
-    sockets: readdirSync(`/proc/${pid}/fd`).length - files,
+    sockets: links.length - files,
     now: megabytes("VmRSS"),
     peak: megabytes("VmHWM"),
   };

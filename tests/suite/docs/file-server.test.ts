@@ -2,7 +2,7 @@
 import { expect } from "bun:test";
 import { chmodSync, readdirSync, statSync, truncateSync } from "node:fs";
 import { join } from "node:path";
-import { PIECE, sendMixed, usageOf, withFileServer } from "../../support/file-server.ts";
+import { SMALL, sendMixed, usageOf, withFileServer } from "../../support/file-server.ts";
 import { rootTest, run, spawn, watch } from "../../support/harness.ts";
 import { states } from "../../support/proc.ts";
 import { read, samples } from "../../support/samples.ts";
@@ -72,11 +72,12 @@ rootTest("a file that shrinks while it is sent breaks the transfer, and is close
   });
 });
 
-for (const [size, left] of [
-  [10, 9],
-  [2 * PIECE, 0],
-  [2 * PIECE, PIECE],
-  [2 * PIECE, 2 * PIECE - 1],
+for (const [size, left, expected] of [
+  [10, 9, 500],
+  [2 * SMALL, 0, 500],
+  // Nothing is left after the first piece.
+  [2 * SMALL, 16 * 1024, "broken"],
+  [2 * SMALL, 2 * SMALL - 1, "broken"],
 ]) {
   rootTest(`a file that shrinks from ${size} bytes to ${left} before its first read is no success`, () => {
     const cwd = folder({ file: Buffer.alloc(size) });
@@ -86,7 +87,7 @@ for (const [size, left] of [
       const outcome = await get("file")
         .then(async (response) => (await response.bytes()) && response.status)
         .catch(() => "broken");
-      expect(outcome).toBe(left < PIECE ? 500 : "broken");
+      expect(outcome).toBe(expected);
     });
   });
 }
