@@ -19,12 +19,36 @@ function builtFrom(source: string): Target {
   return { types: `./dist/types/${name}.d.ts`, default: `./dist/${name}.js` };
 }
 
+/**
+ * The bundler numbers each export that lies in a shared chunk, as in Credentials2. This gives each its own name again.
+ * The option keepNames sets only the `name` property, which Bun's console.log ignores.
+ */
+async function restoreNames(outputs: readonly Bun.BuildArtifact[]): Promise<void> {
+  const files = await Promise.all(
+    outputs.map(async (output) => ({ path: output.path, text: await output.text() })),
+  );
+  const aliases = files.flatMap(({ text }) => [...text.matchAll(/\b((\w+)\d+) as \2\b/g)]);
+  const names = new Map(aliases.map(([, numbered, name]) => [numbered, name]));
+  for (const { path, text } of files)
+    await Bun.write(
+      path,
+      text.replace(/\w+/g, (word) => names.get(word) ?? word),
+    );
+}
+
 async function build(): Promise<void> {
   const manifest: Manifest = await Bun.file("package.json").json();
   const entries = Object.entries(manifest.exports).filter(([, path]) => path.endsWith(".ts"));
   // With splitting, the entry points share one copy of each class and of all state.
   const entrypoints = entries.map(([, path]) => path);
-  await Bun.build({ entrypoints, root: "src", outdir: "dist", target: "bun", splitting: true });
+  const { outputs } = await Bun.build({
+    entrypoints,
+    root: "src",
+    outdir: "dist",
+    target: "bun",
+    splitting: true,
+  });
+  await restoreNames(outputs);
   // The command is a process of its own, and starts sooner from one file. A bundler would remove its script's shell part.
   await Bun.build({ entrypoints: ["./src/command/main.ts"], root: "src", outdir: "dist", target: "bun" });
   cpSync(`src/${SCRIPT}`, `dist/${SCRIPT}`);

@@ -45,6 +45,19 @@ rootTest(
   },
 );
 
+rootTest("every export of the tarball has its own name, in console.log too", async () => {
+  const cwd = await consumer("names", `${stage("bun")} add ${pack().tarball}`);
+  const source = `import * as main from "bun-privileges"; import * as ids from "bun-privileges/ids"; import * as test from "bun-privileges/test";
+    const functions = Object.entries({ ...main, ...ids, ...test }).filter(([, value]) => typeof value === "function");
+    const shown = functions.map(([name, value]) => [name, value.name, Bun.inspect(value)]);
+    console.log(JSON.stringify([shown, Bun.inspect(main.Credentials.current())]));`;
+  writeFileSync(join(cwd, "names.ts"), source);
+  const [shown, snapshot] = JSON.parse(await shell(cwd, `${stage("bun")} names.ts`));
+  expect(shown.length).toBeGreaterThan(30);
+  expect(shown).toEqual(shown.map(([name]) => [name, name, expect.stringMatching(` ${name}[ \\]]`)]));
+  expect(snapshot).toStartWith("Credentials {");
+});
+
 rootTest(
   "publint and attw find nothing wrong with the tarball",
   async () => {
