@@ -12,8 +12,9 @@ export const REWORDINGS: readonly [library: string, command: string][] = [
   ["Leave out inheritCapabilities.", "Leave out --cap-add."],
   ["Do what needs root first, then use dropPrivileges or withUser for another user.", "Leave out --cap-add."],
   ["chownTree in this library.", "--chown in this command."],
+  ["If `bun compile` built this program, build it with --no-aot.", ""],
   [
-    "Run Bun without --no-ffi-cc and --no-addons, and allow memfd_create.",
+    "Otherwise run Bun without --aot, --no-ffi-cc and --no-addons, and allow memfd_create.",
     "Allow memfd_create, or leave out --cap-add.",
   ],
   ['Pass groups: "keep", or give the group up with setGroups first.', ""],

@@ -3,6 +3,7 @@
 import type { UserInfo } from "node:os";
 import { orUndefined } from "../model/errors.js";
 import { slot } from "../model/slot.js";
+import { system } from "../system/index.js";
 import { libcValue, type Variables } from "./environment.js";
 
 /** Bun's functions that start a child. */
@@ -37,16 +38,30 @@ export function patch<T extends object, R>(
 export const publishPatches = (): unknown =>
   orUndefined(() => process.getBuiltinModule("node:module").syncBuiltinESMExports());
 
+/** A new realm starts with just what Bun gives a child. There is none under `bun compile` or --disallow-code-generation-from-strings. */
+function fromRealm(): Variables | undefined {
+  // `bun compile` warns of any code that names the class directly.
+  const text = orUndefined(() =>
+    new (Reflect.get(globalThis, "ShadowRealm") as typeof ShadowRealm)().evaluate(LIST_VARIABLES),
+  );
+  return typeof text === "string" ? Object.fromEntries(JSON.parse(text)) : undefined;
+}
+
+/** `process.env` without the followed variables. Undefined if one of the rest was set at run time, which libc's copy doesn't follow. */
+function fromProcess(): Variables | undefined {
+  const { get } = system().environment();
+  const names = Object.keys(process.env).filter((name) => !followed().has(name));
+  const entries = names.map((name) => [name, process.env[name] ?? ""] as const);
+  return entries.every(([name, value]) => get(name) === value) ? Object.fromEntries(entries) : undefined;
+}
+
 /**
- * What Bun gives a child that has no `env`: the variables from start-up, and those from .env files. A new realm starts with just those.
+ * What Bun gives a child that has no `env`: the variables from start-up, and those from .env files. Undefined if that can't be told.
  * Bun lets a few assignments to `process.env` through, such as HTTP_PROXY, so after any change it is asked again.
- * Undefined where a realm can't be had, as under --disallow-code-generation-from-strings.
  */
 function defaultVariables(): Variables | undefined {
   const ours = JSON.stringify(process.env, Object.getOwnPropertyNames(process.env));
-  if (known?.ours === ours) return known.buns;
-  const text = orUndefined(() => new ShadowRealm().evaluate(LIST_VARIABLES));
-  known = { ours, buns: typeof text === "string" ? Object.fromEntries(JSON.parse(text)) : undefined };
+  if (known?.ours !== ours) known = { ours, buns: fromRealm() ?? fromProcess() };
   return known.buns;
 }
 

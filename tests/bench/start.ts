@@ -31,6 +31,7 @@ const cwd = folder({
 const bun = stage("bun");
 Bun.spawnSync([bun, "build", "drop.ts", "--target=bun", "--outfile=bundle.js"], { cwd });
 Bun.spawnSync([bun, "build", "drop.ts", "--compile", "--bytecode", "--outfile=compiled"], { cwd });
+Bun.spawnSync([bun, "compile", "drop.ts", "--outfile=ahead"], { cwd });
 
 const OPTIONS = "--cap-add NET_BIND_SERVICE --no-new-privs";
 const KEPT = "--inh-caps=+net_bind_service --ambient-caps=+net_bind_service --no-new-privs";
@@ -45,6 +46,7 @@ const commands = {
   "import alone": `${bun} import.ts`,
   "import and drop, bundled": `${bun} bundle.js`,
   "import and drop, compiled with --bytecode": "./compiled",
+  "import and drop, by bun compile": "./ahead",
   "an unchecked drop in one small module": `${bun} unchecked.ts`,
   "an empty script": `${bun} empty.ts`,
 };

@@ -1,11 +1,13 @@
-// The tarball beside other people's tools: bundlers, Node, and the frameworks in the docs.
+// The tarball beside other people's tools: bundlers, `bun compile`, Node, and the frameworks in the docs.
 import { expect } from "bun:test";
+import { cpSync } from "node:fs";
 import { join } from "node:path";
 import { consumer, expectMainJob, NPM_INSTALL, shell } from "../support/consumer.ts";
-import { exec, rootTest } from "../support/harness.ts";
+import { all, exec, rootTest } from "../support/harness.ts";
 import { askOnce, onLaptop, PLATFORMS } from "../support/laptop.ts";
 import { samples } from "../support/samples.ts";
-import { apart, pack, stage } from "../support/stage.ts";
+import { APP } from "../support/serving.ts";
+import { apart, checkout, pack, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
 const TOOLS = "esbuild@0.28.2 vite@8.4.4 express@5.3.0 hono@4.13.27 fastify@5.12.10 elysia@1.4.32";
@@ -72,6 +74,95 @@ for (const [name, command] of Object.entries(BUNDLERS)) {
     }
   }
 }
+
+const built = new Map();
+
+/** Builds the fixture compiled.js by `bun compile`, once for each list of flags. Gives the program, and what the build printed. */
+function compile(cwd, flags = "") {
+  const build = async () => {
+    cpSync(join(checkout, "tests/fixtures/compiled.js"), join(cwd, "compiled.js"));
+    // It would check the types of a TypeScript file, and the witness has none.
+    cpSync(stage("support/proc.ts"), join(cwd, "proc.js"));
+    const program = join(apart("compiled"), "program");
+    const printed = await shell(
+      cwd,
+      `${stage("bun")} compile ${flags} compiled.js --outfile=${program} 2>&1`,
+    );
+    return { program, printed };
+  };
+  if (!built.has(flags)) built.set(flags, build());
+  return built.get(flags);
+}
+
+/** What the compiled program makes of each of its calls, by name. Each has a process of its own. */
+async function callsOf({ program }, start = starts.root) {
+  const outcomes = {};
+  for (const name of JSON.parse((await exec([program])).stdout)) {
+    const { stdout } = await exec([...starts.accounts(), ...start, program, name], { cwd: apart("call") });
+    outcomes[name] = JSON.parse(stdout);
+  }
+  return outcomes;
+}
+
+const NEED_CC = [
+  ...["keepCapabilities", "clearBoundingSet", "noNewPrivs", "dropCapabilities after keeping one"],
+  ...["setFsUid", "setFsGid", "withFilesystemUser", "withoutPrivileges", "withUser for root"],
+];
+
+test("bun compile prints no warning, from the tarball or from the source", async (cwd) => {
+  const fromSource = await consumer("source", `${stage("bun")} add git+file://${checkout}`);
+  for (const { printed } of [await compile(cwd), await compile(fromSource, "--production")]) {
+    expect(printed).toContain("check");
+    expect(printed).not.toMatch(/warn|TS\d+/);
+  }
+});
+
+test("in a compiled program, each call works as under --no-aot, or is refused with that advice", async (cwd) => {
+  const [ahead, bundled] = [await callsOf(await compile(cwd)), await callsOf(await compile(cwd, "--no-aot"))];
+  expect(Object.entries(bundled).filter(([, { error }]) => error)).toEqual([]);
+  const error = { code: "ERR_UNSUPPORTED", rolledBack: true, message: expect.stringContaining("--no-aot") };
+  const refused = Object.fromEntries(
+    NEED_CC.map((name) => [name, { error, states: bundled.reading.states }]),
+  );
+  // With no realm to ask, that spawn is left alone.
+  const leftAlone = {
+    "a child after an assignment": { result: "/root root root\n", states: bundled.dropPrivileges.states },
+  };
+  expect(ahead).toEqual({ ...bundled, ...refused, ...leftAlone });
+  expect(ahead).toMatchObject({
+    dropPrivileges: { states: [APP] },
+    withUser: { result: [{ uid: [2000, 2000, 0, 2000], eff: "0" }] },
+    "a child after a drop": { result: "/home/app app app\n" },
+    "the wrappers": { result: [[2000], [0]] },
+  });
+});
+
+test("in a compiled program, a drop that would have to clear ambient capabilities is refused", async (cwd) => {
+  const { dropPrivileges } = await callsOf(await compile(cwd), starts.ambient());
+  expect(dropPrivileges).toMatchObject({
+    error: { code: "ERR_UNSUPPORTED", rolledBack: true },
+    states: [{ uid: all(1000) }],
+  });
+});
+
+test("a compiled server drops root, and a failed drop ends a compiled program", async (cwd) => {
+  await Bun.write(join(cwd, "failing.js"), GUARDED.replace('"5:5"', '"5:5", { noNewPrivs: true }'));
+  const alone = apart("programs");
+  await shell(
+    cwd,
+    `for name in server.ts failing.js; do ${stage("bun")} compile $name --outfile=${alone}/\${name%.*}; done`,
+  );
+  await expectMainJob((start) => [...start, "./server"], alone, [starts.root]);
+  expect(await exec([...starts.user(), "./failing"], { cwd: alone })).toMatchObject({
+    status: 0,
+    output: "running\n",
+  });
+  expect(await exec(["./failing"], { cwd: alone })).toMatchObject({
+    status: 1,
+    stdout: "",
+    stderr: expect.stringMatching(/^CredentialError: .*--no-aot.*still privileged/s),
+  });
+});
 
 test("under Node every entry point imports, and every call but isPrivileged says that it needs Bun", async (cwd) => {
   await Bun.write(join(cwd, "guarded.js"), GUARDED);

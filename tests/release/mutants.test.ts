@@ -228,6 +228,7 @@ const MUTANTS = [
     "drop/following-a-drop",
     "isn't UTF-8",
   ],
+  ["operations/patches", "get(name) === value", "true", "drop/following-a-drop", "no realm"],
   [
     "operations/proc-uid",
     "isPermanent: true",

@@ -37,8 +37,8 @@ export async function consumer(name, install) {
   return cwd;
 }
 
-export async function expectMainJob(command, cwd) {
-  for (const start of [starts.root, starts.noFixup]) {
+export async function expectMainJob(command, cwd, from = [starts.root, starts.noFixup]) {
+  for (const start of from) {
     const { stdout, stderr } = await exec([...starts.network(), ...command(start)], { cwd });
     expect(stderr).toBe("");
     const { answer, threads } = JSON.parse(stdout);

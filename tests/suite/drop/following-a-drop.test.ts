@@ -101,25 +101,44 @@ rootTest("a drop patches just what the manual lists, once, and only if it sets t
 });
 
 /** A child's variables in Latin-1, which keeps any bytes: before the drop, and after it. */
-async function aroundDrop(start, flags = [], prelude = "") {
+async function aroundDrop(
+  start,
+  flags = [],
+  prelude = "",
+  assignment = 'process.env.SECRET = "set at run time";',
+) {
   const source = `import { dropPrivileges } from "bun-privileges"; ${prelude}
     const look = () => Bun.spawnSync(["env", "-0"]).stdout.toString("latin1").split("\\0").sort();
     const before = look();
-    process.env.SECRET = "set at run time";
+    ${assignment}
     dropPrivileges("app");
     console.log(JSON.stringify([before, look()]));`;
   const command = [...starts.accounts(), ...start, "bun", ...flags, "main.ts"];
   return JSON.parse((await exec(command, { cwd: folder({ "main.ts": source }) })).stdout);
 }
 
-rootTest("a variable that is empty, or has an odd name, stays as it is", async () => {
-  const odd = ["TZ=", "NODE_TLS_REJECT_UNAUTHORIZED=", "http_proxy=", "__proto__=a", "12=a", "toJSON=a"];
-  const [before, after] = await aroundDrop(["env", ...odd]);
-  expect(before).toEqual(expect.arrayContaining(odd));
-  const renamed = before.map((entry) =>
-    entry.replace("HOME=/root", "HOME=/home/app").replace(/=root$/, "=app"),
-  );
-  expect(after).toEqual(renamed);
+const NO_REALM = "delete globalThis.ShadowRealm;";
+
+for (const [where, ...args] of [[""], [", without a realm", [], NO_REALM, ""]]) {
+  rootTest(`a variable that is empty, or has an odd name, stays as it is${where}`, async () => {
+    const odd = ["TZ=", "NODE_TLS_REJECT_UNAUTHORIZED=", "http_proxy=", "__proto__=a", "12=a", "toJSON=a"];
+    const [before, after] = await aroundDrop(["env", ...odd], ...args);
+    expect(before).toEqual(expect.arrayContaining(odd));
+    const renamed = before.map((entry) =>
+      entry.replace("HOME=/root", "HOME=/home/app").replace(/=root$/, "=app"),
+    );
+    expect(after).toEqual(renamed);
+  });
+}
+
+rootTest("without a realm, a variable that is set after one child doesn't reach the next", async () => {
+  const body = (library) => {
+    delete globalThis.ShadowRealm;
+    library.dropPrivileges("app");
+    const look = () => `${Bun.spawnSync(["sh", "-c", "echo $HOME $SECRET"]).stdout}`;
+    return [{}, { HOME: "/set" }, { SECRET: "set" }].map((set) => Object.assign(process.env, set) && look());
+  };
+  expect(await run(starts.accounts(), body)).toEqual(["/home/app\n", "/home/app\n", "/root\n"]);
 });
 
 const withBytes = (entry) => ["sh", "-c", `exec env "$(printf '${entry}')" "$@"`, "sh"];
@@ -129,7 +148,25 @@ for (const [name, expected, ...args] of [
   ["a name isn't UTF-8", "O\xffD=a", withBytes("O\\377D=a")],
   ["no code may be made from strings", "HOME=/root", [], ["--disallow-code-generation-from-strings"]],
   ["ShadowRealm is turned off", "HOME=/root", ["env", "BUN_JSC_useShadowRealm=0"]],
-  ["ShadowRealm has been taken away", "HOME=/root", [], [], "delete globalThis.ShadowRealm;"],
+  ["ShadowRealm has been taken away", "HOME=/root", [], [], NO_REALM],
+  ["there is no realm, and a value isn't UTF-8", "ODD=a\xffb", withBytes("ODD=a\\377b"), [], NO_REALM, ""],
+  ["there is no realm, and a name isn't UTF-8", "O\xffD=a", withBytes("O\\377D=a"), [], NO_REALM, ""],
+  [
+    "there is no realm, and an empty variable was set",
+    "HOME=/root",
+    [],
+    [],
+    NO_REALM,
+    'process.env.NEW = "";',
+  ],
+  [
+    "there is no realm, and a variable was changed",
+    "A=old",
+    ["env", "A=old"],
+    [],
+    NO_REALM,
+    'process.env.A = "new";',
+  ],
 ]) {
   rootTest(`a child has no other variable changed or added if ${name}`, async () => {
     const [before, after] = await aroundDrop(...args);

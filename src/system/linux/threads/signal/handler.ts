@@ -84,7 +84,8 @@ export function loadHandler(): Handler {
   } catch (cause) {
     const message =
       "this change has to be made on each thread, which takes `cc` from bun:ffi, and that isn't available. " +
-      "Run Bun without --no-ffi-cc and --no-addons, and allow memfd_create.";
+      "If `bun compile` built this program, build it with --no-aot. " +
+      "Otherwise run Bun without --aot, --no-ffi-cc and --no-addons, and allow memfd_create.";
     throw unsupported(message, cause);
   }
 }
