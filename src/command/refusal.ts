@@ -10,14 +10,16 @@ const { dirname } = process.getBuiltinModule("node:path");
 export type Danger = { readonly path: string; readonly cure?: string };
 
 const OWN_IT = "only root own and write to that path, and to what root runs below it.";
-const APART = "Install this command and Bun apart from it.";
+const APART =
+  'Install this command and Bun apart from it, as under "Apart from the app" in bun-privileges/docs/command.md.';
 
 function refuse(uid: number, path: string, when: string, ...advice: (string | false)[]): never {
   const danger = `uid ${uid} can change ${quote(absolute(path))}${when}, and so what root runs at the next start.`;
   stop(sentences(danger, ...advice, "To start anyway, set BUN_PRIVILEGES_TRUST_USER=1."));
 }
 
-const either = (cures: readonly string[]): string => cures.join(" Or else: ");
+/** Taking a path from the user comes second. The start then works, but an app that writes there fails later. */
+const orTakeAway = (cure: string): string => `Or else, if the app writes nothing there: ${cure}`;
 
 const holdsOwnFiles = (dangers: readonly Danger[]): boolean => dangers.some(({ cure }) => cure === undefined);
 
@@ -36,9 +38,10 @@ function topmostOf(dangers: readonly Danger[]): string[] {
 export function refuseTopmost(uid: number, dangers: readonly Danger[]): never {
   const [top = "", next, ...rest] = topmostOf(dangers);
   const there = dangers.filter(({ path }) => absolute(path) === top);
-  const cure = holdsOwnFiles(there) ? either([`Let ${OWN_IT}`, moveOut(there)]) : moveOut(there);
+  const other = holdsOwnFiles(there) && orTakeAway(`Let ${OWN_IT}`);
   const more = rest.length > 0 ? ` and ${rest.length} more` : "";
-  refuse(uid, top, "", cure, next !== undefined && `It can change ${quote(next)}${more} too.`);
+  const elsewhere = next !== undefined && `It can change ${quote(next)}${more} too.`;
+  refuse(uid, top, "", moveOut(there), other, elsewhere);
 }
 
 /** `dangers` are all at the path of `gift`. `isRoots` is whether all would be root's alone, but for that --chown. */
@@ -46,10 +49,8 @@ export function refuseGift(uid: number, gift: string, dangers: readonly Danger[]
   const leaveOut = isRoots
     ? "Leave out that --chown, and name only the folders that the app writes to."
     : `Leave out that --chown, and let ${OWN_IT}`;
-  // The --chown is the mistake if it gives the app away. A home or a volume is meant to be the user's.
-  const cures =
-    isRoots && holdsOwnFiles(dangers) ? [leaveOut, moveOut(dangers)] : [moveOut(dangers), leaveOut];
-  refuse(uid, dangers[0]?.path ?? gift, ` after --chown ${quote(gift)}`, either(cures));
+  const when = ` after --chown ${quote(gift)}`;
+  refuse(uid, dangers[0]?.path ?? gift, when, moveOut(dangers), orTakeAway(leaveOut));
 }
 
 export function refuseHardLink(uid: number, { path }: Danger): never {

@@ -99,11 +99,17 @@ check_servers_dockerfile() {
   report "README: the ENTRYPOINT serves" '^hello on 80.as 65534:65534 caps=400 ' "$(start readme)"
   check_refused_build servers.md "$dockerfile" 'RUN chown -R app /app' /app
   check_refused_build example "$(cat "$checkout/docs/examples/container/Dockerfile")" 'RUN chmod -R 777 /app' /app
+  check_refused_gift example "$(cat "$checkout/docs/examples/container/Dockerfile")" /home/bun
 }
 
-# Builds the Dockerfile in $2 with the line $3 before its ENTRYPOINT, and expects its last line to refuse the path $4.
+# Builds the recipe in $2 with a folder below $3 early on PATH. Root owns $3, so only the closing line's own --chown shows the danger.
+check_refused_gift() {
+  check_refused_build "$1" "$2" "RUN chown -R 0:0 $3\\nENV PATH=$3/bin:\$PATH" "$3" ' after --chown.*end of PATH'
+}
+
+# Builds the Dockerfile in $2 with the line $3 before its ENTRYPOINT, and expects its last line to refuse the path $4, in the words $5.
 check_refused_build() {
-  report "$1: after $3, the build fails" "can change \"$4\", .*apart" \
+  report "$1: after $3, the build fails" "can change \"$4\"${5-, .*apart}" \
     "$(sed "/^ENTRYPOINT/i $3" <<< "$2" | build refused)"
 }
 
@@ -160,8 +166,10 @@ check_account() {
 }
 
 check_recipes() {
-  local script volume
-  sample docs/command.md dockerfile 1 'A volume, PUID and a health check' | with_entrypoint "$apart" | build volume
+  local script volume dockerfile
+  dockerfile=$(sample docs/command.md dockerfile 1 'A volume, PUID and a health check' | with_entrypoint "$apart")
+  check_refused_gift volume "$dockerfile" /srv/data
+  build volume <<< "$dockerfile"
   volume=$(mktemp -d -p /run)
   for_each_puid check_volume
   # A start without root gives no file away.
@@ -182,7 +190,9 @@ check_recipes() {
     "$(start -v /run/secrets:/run/secrets --user 1000:1000 secret)"
 
   sample docs/command.md sh 1 'An account for PUID' > entrypoint.sh
-  build account <<< "$script"
+  dockerfile=$(echo "$script"; sample docs/command.md dockerfile 1 'An account for PUID')
+  check_refused_gift account "$dockerfile" /home/bun
+  build account <<< "$dockerfile"
   for_each_puid check_account
   check_account 1000:1000 --user 1000:1000
   report "account, under --user with none: it says so, and starts" 'uid 4000 has no account.*hello on 3000.as 4000:4000 ' \

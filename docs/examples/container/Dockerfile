@@ -17,4 +17,5 @@ HEALTHCHECK --interval=10s --start-period=30s \
   CMD ["bun-privileges", "--puid", "--inherit-groups", "--no-new-privs", "bun", "env", "NO_PROXY=127.0.0.1", "no_proxy=127.0.0.1", \
   "bun", "-e", "process.exit((await fetch('http://127.0.0.1:' + process.env.PORT)).ok ? 0 : 1)"]
 # If a start with the account's own IDs would be refused, the build fails here, whatever PUID you try the image with.
-RUN /app/node_modules/.bin/bun-privileges bun true
+# It has to give away the same paths as the ENTRYPOINT, so change the two together.
+RUN /app/node_modules/.bin/bun-privileges --chown /srv/data --chown /home/bun bun true

@@ -18,8 +18,11 @@ async function layImage(script) {
 const ownIt = (path) => ({ script: `chown -R 0:0 ${path}; chmod -R go-w ${path}` });
 const APART = { from: "opt" };
 const CLEAN_PATH = { path: ["opt"] };
-const OWN_IT =
-  "Let only root own and write to that path[^.]*\\. Or else: Install this command and Bun apart from it\\.";
+const INSTALL =
+  'Install this command and Bun apart from it, as under "Apart from the app" in \\S*docs/command\\.md\\.';
+const OR_ELSE = "Or else, if the app writes nothing there:";
+const OWN_IT = `${OR_ELSE} Let only root own and write to that path[^.]*\\.`;
+const LEAVE_OUT = `${OR_ELSE} Leave out that --chown, and`;
 const HOME_BUN = "mkdir -p home/.bun/bin; cp opt/bun home/.bun/bin/bun; chown -R 2000 home";
 const HOME_PREFIX = "cp -r app home/.npm-global; chown -R 2000 home";
 
@@ -27,67 +30,67 @@ for (const [name, given, said, cures] of [
   [
     "chown -R of the app",
     { script: "chown -R 2000 app" },
-    `"@/app", [^.]*\\. ${OWN_IT} To`,
-    [ownIt("app"), APART],
+    `"@/app", [^.]*\\. ${INSTALL} ${OWN_IT} To`,
+    [APART, ownIt("app")],
   ],
   [
     "chmod -R 777 of the app",
     { script: "chmod -R 777 app" },
-    `"@/app", [^.]*\\. ${OWN_IT} To`,
-    [ownIt("app"), APART],
+    `"@/app", [^.]*\\. ${INSTALL} ${OWN_IT} To`,
+    [APART, ownIt("app")],
   ],
   [
     "COPY --chown into root's folder",
     { script: "chown -R 2000 app/*" },
-    `"@/app/node_modules", [^.]*\\. ${OWN_IT} To`,
-    [ownIt("app/node_modules"), APART],
+    `"@/app/node_modules", [^.]*\\. ${INSTALL} ${OWN_IT} To`,
+    [APART, ownIt("app/node_modules")],
   ],
   [
     "files that all can write, in root's folders",
     { script: "find app -type f -exec chmod 777 {} +" },
-    `"@/app/node_modules/[^"]*", .*${OWN_IT} It can change "@/app/[^"]*" and \\d+ more too\\. To`,
+    `"@/app/node_modules/[^"]*", .*${INSTALL} ${OWN_IT} It can change "@/app/[^"]*" and \\d+ more too\\. To`,
     [APART],
   ],
   [
     "an app of the user's that is also on PATH",
     { script: "chown -R 2000 app", path: ["app/node_modules/.bin", "opt"] },
-    `"@/app", .*${OWN_IT} Also: Root looks for bun there. Move "@/app/node_modules/.bin" to the end of PATH\\. To`,
-    [ownIt("app"), { ...APART, path: ["opt", "app/node_modules/.bin"] }],
+    `"@/app", .*${INSTALL} Also: Root looks for bun there. Move "@/app/node_modules/.bin" to the end of PATH\\. ${OWN_IT} To`,
+    [{ ...APART, path: ["opt", "app/node_modules/.bin"] }, ownIt("app")],
   ],
   [
     "Bun in the user's home",
     { script: HOME_BUN, path: ["home/.bun/bin", "opt"] },
-    `"@/home", .*${OWN_IT} Also: Root finds bun there. Put a Bun that only root can change first on PATH\\. To`,
-    [ownIt("home"), CLEAN_PATH],
+    `"@/home", .*${INSTALL} Also: Root finds bun there. Put a Bun that only root can change first on PATH\\. ${OWN_IT} To`,
+    [CLEAN_PATH, ownIt("home")],
   ],
   [
     "npm's prefix in the user's home",
     { script: HOME_PREFIX, from: "home/.npm-global" },
-    `"@/home", [^.]*\\. ${OWN_IT} To`,
-    [ownIt("home"), APART],
+    `"@/home", [^.]*\\. ${INSTALL} ${OWN_IT} To`,
+    [APART, ownIt("home")],
   ],
   [
     "two folders of the user's early on PATH, with a --chown of the home",
     { path: ["home/.bun/bin", "home/bin", "opt"], chown: "home" },
-    '"@/home" after --chown "home", [^.]*\\. Root looks for bun there. Move "@/home/.bun/bin" to the end of PATH. Also: .*"@/home/bin".* Or else: Leave out that --chown, and let only root own',
+    `"@/home" after --chown "home", [^.]*\\. Root looks for bun there. Move "@/home/.bun/bin" to the end of PATH. Also: .*"@/home/bin".* ${LEAVE_OUT} let only root own`,
     [{ path: ["opt", "home/.bun/bin", "home/bin"] }, { ...ownIt("home"), chown: undefined }],
   ],
   [
     "npm's prefix in the user's home, with a --chown of the home",
     { script: HOME_PREFIX, from: "home/.npm-global", chown: "home" },
-    '"@/home" after --chown "home", [^.]*\\. Install this command and Bun apart from it. Or else: Leave out that --chown, and let only root own',
+    `"@/home" after --chown "home", [^.]*\\. ${INSTALL} ${LEAVE_OUT} let only root own`,
     [APART, { ...ownIt("home"), chown: undefined }],
   ],
   [
     "a --chown of root's app",
     { chown: "app" },
-    '"@/app" after --chown "app", [^.]*\\. Leave out that --chown, and name only the folders that the app writes to. Or else: Install',
-    [{ chown: undefined }, APART],
+    `"@/app" after --chown "app", [^.]*\\. ${INSTALL} ${LEAVE_OUT} name only the folders that the app writes to`,
+    [APART, { chown: undefined }],
   ],
   [
     "a --chown of an app whose files are the user's already",
     { script: "chown -R 2000 app/*", chown: "app" },
-    '"@/app" after --chown "app", [^.]*\\. Install this command and Bun apart from it. Or else: Leave out that --chown, and let only root own',
+    `"@/app" after --chown "app", [^.]*\\. ${INSTALL} ${LEAVE_OUT} let only root own`,
     [APART, { ...ownIt("app"), chown: undefined }],
   ],
 ]) {
