@@ -22,9 +22,14 @@ export const scopes = slot<{
   context?: AsyncLocalStorage<Hold>;
 }>("scopes", () => ({ switches: [] }));
 
+const IN_A_TEST =
+  "a wrapped test is running, and has to get its identity back. " +
+  'Test a drop in a child process, as under "Testing a drop" in bun-privileges/docs/testing.md.';
+
 export function checkNoScope(action: string): void {
-  if (scopes().switches.some(({ holds }) => holds.size > 0))
-    throw conflict(action, "a scope is open. End it before dropping.");
+  const open = scopes().switches.filter(({ holds }) => holds.size > 0);
+  if (open.some(({ key }) => typeof key === "symbol")) throw conflict(action, IN_A_TEST);
+  if (open.length > 0) throw conflict(action, "a scope is open. End it before dropping.");
 }
 
 /** After a drop, a scope that failed to restore has nothing to go back to. */

@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { anyTest, bare, exec, rootTest, run } from "../../support/harness.ts";
 import { findBrokenLinks } from "../../support/links.ts";
 import { bunTest, project, saw, strictConfig } from "../../support/project.ts";
-import { entrypointIn, read, samples } from "../../support/samples.ts";
+import { entrypointIn, issueCertificate, read, samples } from "../../support/samples.ts";
 import { checkout, folder } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
@@ -65,6 +65,31 @@ rootTest("the testing page's sample passes", async () => {
   });
 });
 
+for (const owner of [undefined, "4321:77"]) {
+  rootTest(
+    `the testing page's recipe for a drop passes, in a checkout owned by ${owner ?? "root"}`,
+    async () => {
+      const [server, test] = samples("docs/testing.md", "ts", "Testing a drop");
+      const outcomeWith = (source) => {
+        const files = { "server.ts": source, "page.test.ts": test };
+        return bunTest(starts.network(), project("ordinary", { owner, files }), ["page"]);
+      };
+      expect(await outcomeWith(server)).toMatchObject({ status: 0, pass: 1 });
+      expect(await outcomeWith(server.replace("if (isPrivileged())", "if (false)"))).toMatchObject({
+        fail: 1,
+        output: expect.stringContaining('Received: "uid 0"'),
+      });
+    },
+  );
+}
+
+anyTest("each section that a message names is in the manual", () => {
+  const source = find("src/**/*.ts").map(read).join("\n");
+  const named = [...source.matchAll(/under "([^"]+)" in bun-privileges\/(docs\/\w+\.md)/g)];
+  expect(named).toHaveLength(3);
+  for (const [, heading, page] of named) expect(read(page)).toContain(`# ${heading}\n`);
+});
+
 rootTest("the testing page lists just the functions that the helpers replace", async () => {
   const files = {
     "bunfig.toml": '[test]\npreload = ["./before.ts", "bun-privileges/preload"]\n',
@@ -112,6 +137,32 @@ rootTest("after a chroot local time is UTC, unless TZ is set or a date was forma
     );
   expect(await Promise.all([hour(false), hour(true), hour(false, { TZ: "Asia/Tokyo" })])).toEqual([0, 9, 9]);
 });
+
+rootTest(
+  "after a chroot, a host's name and NODE_EXTRA_CA_CERTS need their files in the new root",
+  async () => {
+    const jail = folder({ "etc/hosts": "127.0.0.1 named.test\n" });
+    await issueCertificate(join(jail, "etc"), "named.test");
+    // In a process of its own, because a TLS server would load the certificates before the drop.
+    const server = `Bun.serve({ hostname: "127.0.0.1", port: 443, fetch: () => new Response(),
+    tls: { key: Bun.file("${jail}/etc/key.pem"), cert: Bun.file("${jail}/etc/cert.pem") } }); console.log();`;
+    const body = async (library, witness, [chroot, server]) => {
+      await Bun.spawn(["bun", "-e", server]).stdout.getReader().read();
+      library.dropPrivileges("5:5", { chroot });
+      const signal = AbortSignal.timeout(5000);
+      return (await witness.attempt(() => fetch("https://named.test/", { signal }))).code;
+    };
+    const withoutCertificate = folder({ "etc/hosts": "127.0.0.1 named.test\n" });
+    const start = [...starts.ownProcesses, ...starts.network()];
+    const [whole, partial, empty] = await Promise.all(
+      [jail, withoutCertificate, folder()].map((chroot) =>
+        run(start, body, [chroot, server], { env: { NODE_EXTRA_CA_CERTS: "/etc/cert.pem" } }),
+      ),
+    );
+    expect([whole, partial]).toEqual(["ok", "DEPTH_ZERO_SELF_SIGNED_CERT"]);
+    expect([whole, partial]).not.toContain(empty);
+  },
+);
 
 rootTest(
   "under noNewPrivs a program's file capabilities grant nothing, but an inherited one does",
@@ -192,21 +243,26 @@ const dockerfiles = [
   read("docs/examples/container/Dockerfile"),
 ];
 
-anyTest("every Dockerfile that starts a server ends by trying the command, as its ENTRYPOINT's user", () => {
-  const whole = dockerfiles.filter((text) => /^CMD /m.test(text));
-  expect(whole).toHaveLength(5);
-  for (const text of whole) {
-    const [entrypoint] = entrypointIn(text);
-    const last = text.replaceAll("\\\n", "").trimEnd().split("\n").at(-1);
-    const isLongForm = entrypoint[0] === "bun";
-    if (isLongForm) expect(JSON.parse(last.replace("RUN", ""))).toEqual([...entrypoint, "bun", "--version"]);
-    else expect(last).toBe(`RUN ${entrypoint[0]} ${entrypoint.at(-1)} true`);
-  }
-});
+anyTest(
+  "every Dockerfile that starts a server ends by trying the command, with its ENTRYPOINT's user and --chown",
+  () => {
+    const whole = dockerfiles.filter((text) => /^CMD |^ENTRYPOINT .*--chown/m.test(text));
+    expect(whole).toHaveLength(6);
+    for (const text of whole) {
+      const [entrypoint] = entrypointIn(text);
+      const last = text.replaceAll("\\\n", "").trimEnd().split("\n").at(-1);
+      const isLongForm = entrypoint[0] === "bun";
+      const gifts = entrypoint.filter((word, at) => word === "--chown" || entrypoint[at - 1] === "--chown");
+      if (isLongForm)
+        expect(JSON.parse(last.replace("RUN", ""))).toEqual([...entrypoint, "bun", "--version"]);
+      else expect(last).toBe(["RUN", entrypoint[0], ...gifts, entrypoint.at(-1), "true"].join(" "));
+    }
+  },
+);
 
 anyTest("no recipe gives the app's code to the user", () => {
   const given = dockerfiles.flatMap(
-    (text) => text.match(/--chown=.*|(?<=chown (-R )?\w+:\w+ |"--chown", ")[^\s"]+/g) ?? [],
+    (text) => text.match(/--chown=.*|(?<=chown (-R )?\w+:\w+ |"--chown", "|--chown )[^\s"]+/g) ?? [],
   );
   expect(new Set(given)).toEqual(new Set(["/srv/data", "/home/bun", "/home/app"]));
 });

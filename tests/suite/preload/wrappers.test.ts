@@ -78,3 +78,16 @@ for (const securebits of [0x20, 0x100, 0xc]) {
     },
   );
 }
+
+rootTest("a drop in a privileged test ends the run, and says to test it in a child process", async () => {
+  const source = `import { dropPrivileges } from "bun-privileges"; import { privileged } from "bun-privileges/test";
+    test("drops", privileged(() => dropPrivileges("5:5"))); test("later", () => console.log("went on"));`;
+  const result = await bunTest(starts.root, project("wrappers", { files: { "one.test.ts": source } }), [
+    "one",
+  ]);
+  expect(result).toMatchObject({
+    status: 1,
+    stdout: expect.not.stringContaining("went on"),
+    stderr: expect.stringContaining("Test a drop in a child process"),
+  });
+});
