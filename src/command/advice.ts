@@ -14,7 +14,7 @@ export const REWORDINGS: readonly [library: string, command: string][] = [
   ["chownTree in this library.", "--chown in this command."],
   ["If `bun compile` built this program, build it with --no-aot.", ""],
   [
-    "Otherwise run Bun without --aot, --no-ffi-cc and --no-addons, and allow memfd_create.",
+    "Otherwise run Bun without --no-ffi-cc, --no-addons and --aot, and allow memfd_create.",
     "Allow memfd_create, or leave out --cap-add.",
   ],
   ['Pass groups: "keep", or give the group up with setGroups first.', ""],

@@ -85,7 +85,7 @@ export function loadHandler(): Handler {
     const message =
       "this change has to be made on each thread, which takes `cc` from bun:ffi, and that isn't available. " +
       "If `bun compile` built this program, build it with --no-aot. " +
-      "Otherwise run Bun without --aot, --no-ffi-cc and --no-addons, and allow memfd_create.";
+      "Otherwise run Bun without --no-ffi-cc, --no-addons and --aot, and allow memfd_create.";
     throw unsupported(message, cause);
   }
 }
