@@ -3,7 +3,6 @@
 // It prints a token for each user. Send one as "Authorization: Bearer TOKEN".
 import { closeSync, constants, createReadStream, fstatSync, openSync, readSync } from "node:fs";
 import { join } from "node:path";
-import { Readable } from "node:stream";
 import type { BunRequest } from "bun";
 import {
   CredentialError,
@@ -91,15 +90,19 @@ function readPiece(fd: number, position: number, length: number): Uint8Array<Arr
 function streamAfter(first: Uint8Array, fd: number, rest: Range): ReadableStream {
   // This stream closes the descriptor at its end, and when the client leaves. Bun.file(fd) would never close it.
   const file = createReadStream("", { fd, ...rest, highWaterMark: PIECE });
-  const checked = new TransformStream({
+  const pieces = file[Symbol.asyncIterator]();
+  const source: Bun.UnderlyingSource<Uint8Array> = {
     start: (controller) => controller.enqueue(first),
-    flush() {
-      if (rest.start + file.bytesRead <= rest.end) throw new Error(SHRUNK);
+    async pull(controller) {
+      const { done, value } = await pieces.next();
+      if (!done) controller.enqueue(value);
+      else if (rest.start + file.bytesRead > rest.end) controller.close();
+      else throw new Error(SHRUNK);
     },
-  });
+    cancel: () => void file.destroy(),
+  };
   // The file's stream reads ahead already.
-  const pieces = Readable.toWeb(file, { strategy: { highWaterMark: 0 } });
-  return (pieces as unknown as ReadableStream).pipeThrough(checked);
+  return new ReadableStream(source, { highWaterMark: 0 });
 }
 
 /** Takes `fd` over, and sees that it is closed. The kernel checked permission at the open, so any thread may read it. */
