@@ -77,7 +77,7 @@ for (const [name, command] of Object.entries(BUNDLERS)) {
 
 const built = new Map();
 
-/** Builds the fixture compiled.js by `bun compile`, once for each list of flags. Gives the program, and what the build printed. */
+/** Builds the fixture compiled.js by `bun compile`, once for each project and list of flags. Gives the program, and what the build printed. */
 function compile(cwd, flags = "") {
   const build = async () => {
     cpSync(join(checkout, "tests/fixtures/compiled.js"), join(cwd, "compiled.js"));
@@ -90,8 +90,9 @@ function compile(cwd, flags = "") {
     );
     return { program, printed };
   };
-  if (!built.has(flags)) built.set(flags, build());
-  return built.get(flags);
+  const key = `${cwd} ${flags}`;
+  if (!built.has(key)) built.set(key, build());
+  return built.get(key);
 }
 
 /** What the compiled program makes of each of its calls, by name. Each has a process of its own. */
@@ -111,7 +112,7 @@ const NEED_CC = [
 
 test("bun compile prints no warning, from the tarball or from the source", async (cwd) => {
   const fromSource = await consumer("source", `${stage("bun")} add git+file://${checkout}`);
-  for (const { printed } of [await compile(cwd), await compile(fromSource, "--production")]) {
+  for (const { printed } of [await compile(cwd), await compile(fromSource)]) {
     expect(printed).toContain("check");
     expect(printed).not.toMatch(/warn|TS\d+/);
   }

@@ -92,41 +92,67 @@ const DEPARTURES = [
   (socket) => socket.pause() && setTimeout(() => socket.destroy(), 20),
 ];
 
-/** `body` gets the server's pid, and `requests`: functions that each send one, and return what was wrong with the answer, if anything. */
-export async function withFileServer(body, bun = "bun") {
-  const main = join(folder({ "main.ts": read("docs/examples/file-server.ts") }), "main.ts");
-  const options = { env: { PORT: "0" }, stderr: "inherit", timeout: 900_000 };
-  const child = spawn([...starts.extraGroups, bun, main, makeFiles(), "5:5", "6:6"], options);
+/** Runs the example on the folder `files`, with `change` made to its source. `body` gets its pid, its URL and each user's token. */
+export async function runExample(
+  files,
+  users,
+  { start = [], bun = "bun", env, stderr = "inherit", change = (source) => source },
+  body,
+) {
+  const main = join(folder({ "main.ts": change(read("docs/examples/file-server.ts")) }), "main.ts");
+  const child = spawn([...start, bun, main, files, ...users], {
+    env: { PORT: "0", ...env },
+    stderr,
+    timeout: 900_000,
+  });
   try {
-    const [, five, six, url] = await watch(child.stdout)(/5:5: (\S+)\n.*6:6: (\S+)\nlistening on (\S+)\n/);
-    const ask = async (token, [name, init, status, headers, text]) => {
-      const response = await fetch(url + name, {
-        ...init,
-        headers: { authorization: `Bearer ${token}`, ...init.headers },
-      });
-      const got = Object.fromEntries(Object.keys(headers).map((key) => [key, response.headers.get(key)]));
-      const isRight = Bun.deepEquals([response.status, got, await response.text()], [status, headers, text]);
-      return isRight ? undefined : { name, init, status: response.status, headers: got };
-    };
-    const leave = (token, name, depart) =>
-      new Promise((resolve) => {
-        const request = `GET /${name} HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer ${token}\r\n\r\n`;
-        const socket = connect(new URL(url).port, "127.0.0.1", () =>
-          socket.write(request, () => depart(socket)),
-        );
-        socket.on("error", resolve).on("close", () => resolve());
-      });
-    const requests = [
-      [5, five],
-      [6, six],
-    ].flatMap(([user, token]) => [
-      ...questionsOf(user).map((question) => () => ask(token, question)),
-      ...DEPARTURES.map((depart) => () => leave(token, `${user}.large`, depart)),
-    ]);
-    return await body(child.pid, requests);
+    const until = watch(child.stdout);
+    const tokens = [];
+    for (const user of users) tokens.push((await until(new RegExp(`${user}: (\\S+)\\n`)))[1]);
+    const [, url] = await until(/^listening on (\S+)\n/);
+    return await body(child.pid, url, tokens);
   } finally {
     child.kill("SIGKILL");
   }
+}
+
+/** `body` gets the server's pid, and `requests`: functions that each send one, and return what was wrong with the answer, if anything. */
+export function withFileServer(body, bun) {
+  return runExample(
+    makeFiles(),
+    ["5:5", "6:6"],
+    { start: starts.extraGroups, bun },
+    (pid, url, [five, six]) => {
+      const ask = async (token, [name, init, status, headers, text]) => {
+        const response = await fetch(url + name, {
+          ...init,
+          headers: { authorization: `Bearer ${token}`, ...init.headers },
+        });
+        const got = Object.fromEntries(Object.keys(headers).map((key) => [key, response.headers.get(key)]));
+        const isRight = Bun.deepEquals(
+          [response.status, got, await response.text()],
+          [status, headers, text],
+        );
+        return isRight ? undefined : { name, init, status: response.status, headers: got };
+      };
+      const leave = (token, name, depart) =>
+        new Promise((resolve) => {
+          const request = `GET /${name} HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer ${token}\r\n\r\n`;
+          const socket = connect(new URL(url).port, "127.0.0.1", () =>
+            socket.write(request, () => depart(socket)),
+          );
+          socket.on("error", resolve).on("close", () => resolve());
+        });
+      const requests = [
+        [5, five],
+        [6, six],
+      ].flatMap(([user, token]) => [
+        ...questionsOf(user).map((question) => () => ask(token, question)),
+        ...DEPARTURES.map((depart) => () => leave(token, `${user}.large`, depart)),
+      ]);
+      return body(pid, requests);
+    },
+  );
 }
 
 /** Sends `count` requests from 16 clients, in an order that mixes users and kinds. Returns the wrong answers. */

@@ -2,8 +2,8 @@
 import { expect } from "bun:test";
 import { chmodSync, readdirSync, statSync, truncateSync } from "node:fs";
 import { join } from "node:path";
-import { SMALL, sendMixed, usageOf, withFileServer } from "../../support/file-server.ts";
-import { rootTest, run, spawn, watch } from "../../support/harness.ts";
+import { runExample, SMALL, sendMixed, usageOf, withFileServer } from "../../support/file-server.ts";
+import { rootTest, run } from "../../support/harness.ts";
 import { states } from "../../support/proc.ts";
 import { read, samples } from "../../support/samples.ts";
 import { APP, eventually } from "../../support/serving.ts";
@@ -21,17 +21,11 @@ rootTest("the file server gives each user the right answer, and leaks no descrip
   }),
 );
 
-/** Runs the example for user 5, with `change` made to its source. `body` gets its pid, and a function that fetches a file. */
-async function withExample({ cwd, start = [], env, change = (source) => source }, body) {
-  const main = join(folder({ "main.ts": change(read("docs/examples/file-server.ts")) }), "main.ts");
-  const child = spawn([...start, "bun", main, cwd, "5:5"], { env: { PORT: "0", ...env }, stderr: "ignore" });
-  try {
-    const [, token, url] = await watch(child.stdout)(/5:5: (\S+)\nlistening on (\S+)\n/);
-    await body(child.pid, (name) => fetch(url + name, { headers: { authorization: `Bearer ${token}` } }));
-  } finally {
-    child.kill("SIGKILL");
-  }
-}
+/** Runs the example for user 5. `body` gets its pid, and a function that fetches a file. */
+const withExample = ({ cwd, ...options }, body) =>
+  runExample(cwd, ["5:5"], { stderr: "ignore", ...options }, (pid, url, [token]) =>
+    body(pid, (name) => fetch(url + name, { headers: { authorization: `Bearer ${token}` } })),
+  );
 
 /** Puts `code` in front of a piece of the example's source. */
 const before = (piece, code) => (source) => {
@@ -134,7 +128,7 @@ function behindSample(body, files = {}) {
 rootTest(
   "the sample for one request serves the user's file, closes it, and leaves root's files closed",
   async () => {
-    const seen = await behindSample(async (_, { attempt, fs, states }) => {
+    const seen = await behindSample(async (_, { attempt, states }) => {
       const answers = new Set();
       for (const method of Array(20).fill(["GET", "HEAD"]).flat())
         answers.add(await (await fetch("http://127.0.0.1:3000/", { method })).text());
@@ -143,7 +137,7 @@ rootTest(
           .match(/report\.pdf|socket/g)
           .includes("report.pdf");
       for (let tries = 0; tries < 200 && isOpen(); tries++) await Bun.sleep(25);
-      return [[...answers], isOpen(), (await attempt(() => fs.promises.readFile("secret"))).code, states()];
+      return [[...answers], isOpen(), (await attempt(() => Bun.file("secret").text())).code, states()];
     });
     expect(seen).toMatchObject([["report", ""], false, "EACCES", [AT_REST]]);
   },

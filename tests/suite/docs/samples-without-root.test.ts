@@ -1,9 +1,10 @@
 // The docs' server samples where there is nothing to drop.
 import { expect } from "bun:test";
 import { FLAGS, launch, line } from "../../support/command.ts";
-import { exec, rootTest, spawn, watch } from "../../support/harness.ts";
+import { runExample } from "../../support/file-server.ts";
+import { exec, rootTest } from "../../support/harness.ts";
 import { listens, onLaptop, PLATFORMS } from "../../support/laptop.ts";
-import { read, samples } from "../../support/samples.ts";
+import { samples } from "../../support/samples.ts";
 import { folder, stage } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
@@ -46,14 +47,10 @@ rootTest("on another system root stops, and the error names the guard", async ()
 
 for (const prelude of ["", DARWIN]) {
   rootTest(`the file server runs for an ordinary user ${prelude}`, async () => {
-    const cwd = folder({ "main.ts": prelude + read("docs/examples/file-server.ts"), file: "text" });
-    const child = spawn([...starts.user(), "bun", "main.ts", ".", "app"], { cwd, env: { PORT: "0" } });
-    try {
-      const [, token, url] = await watch(child.stdout)(/app: (\S+)\nlistening on (\S+)\n/);
+    const options = { start: starts.user(), stderr: "ignore", change: (source) => prelude + source };
+    await runExample(folder({ file: "text" }), ["app"], options, async (_, url, [token]) => {
       const response = await fetch(`${url}file`, { headers: { authorization: `Bearer ${token}` } });
       expect(await response.text()).toBe("text");
-    } finally {
-      child.kill("SIGKILL");
-    }
+    });
   });
 }
