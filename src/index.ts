@@ -9,7 +9,9 @@ export type { Ids } from "./model/state.js";
 export { type ChownOptions, type ChownResult, chownTree } from "./operations/chown-tree.js";
 export { dropCapabilities, dropPrivileges } from "./operations/drop/drop.js";
 export type { DropCapabilitiesOptions, DropOptions } from "./operations/drop/options.js";
+export { restAs } from "./operations/drop/rest.js";
 export { currentCapabilities, inspectThreads, isPrivileged, type ThreadInfo } from "./operations/inspect.js";
+export { spawnAs } from "./operations/job/spawn.js";
 export {
   dropGidPerm,
   dropGidTemp,

@@ -1,6 +1,6 @@
 // What a system provides. The layers above know a system by these types alone.
 
-import type { GroupAccount, Resolved, UserAccount } from "../model/accounts.js";
+import type { GroupAccount, Identity, Resolved, UserAccount } from "../model/accounts.js";
 import type { CapabilitySets } from "../model/capabilities.js";
 import type { CredentialError } from "../model/errors.js";
 import type { IdKind, IdSets, Ids, State } from "../model/state.js";
@@ -25,12 +25,23 @@ export type System = {
   /** Begins a transition, and changes nothing yet. */
   open(options: SessionOptions): Session;
   /** Call it before a `callerOnly` change. What it returns makes threads that started since match the caller. */
-  watchNewThreads(): () => void;
+  watchNewThreads(): (withRealUid: boolean) => void;
+
+  jobs(): Jobs;
 
   /** The first call may open a library, so make it before a drop. */
   environment(): Environment;
   /** Ends every thread, from a Worker too. */
   exit(status: number): void;
+};
+
+/** What starting a user's job takes. */
+export type Jobs = {
+  /** Words that run the command after them with the uid and gid of `identity`, the caller's groups, and no capability. */
+  launcher(state: State, identity: Identity): string[];
+  /** Throws unless the calling thread may enter the folder. */
+  checkFolder(path: string): void;
+  isOpen(fd: number): boolean;
 };
 
 /** libc's copy of the environment, which new Workers read. */

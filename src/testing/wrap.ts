@@ -7,6 +7,7 @@ import { endAndThrow, isThenable, runThenEnd } from "../operations/scopes/callba
 import { enterScope, scopes, unwind } from "../operations/scopes/stack.js";
 import { system } from "../system/index.js";
 import { conditions } from "../transition/guards.js";
+import { checkRoomToRestore } from "../transition/stack-room.js";
 import { onTestFinished } from "./runner.js";
 
 /** What `test`, `test.each` and the hooks take. */
@@ -56,6 +57,7 @@ function runScoped(scope: TestScope, body: (args: unknown[]) => unknown, args: u
   let tearDown: (() => void) | undefined;
   const end = (): void => {
     if (!isOpen) return;
+    checkRoomToRestore();
     isOpen = false;
     ordinaryMode().isOn = wasOrdinary;
     const tidy = (): void => {

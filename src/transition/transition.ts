@@ -8,6 +8,7 @@ import type { Session, SessionOptions, Step } from "../system/system.js";
 import { attempt } from "./failure.js";
 import { checkCaller, checkNotBorrowing, conditions } from "./guards.js";
 import { refuseObstacles, refuseUnknownIds } from "./refusals.js";
+import { checkRoomToChange } from "./stack-room.js";
 
 export type Request = SessionOptions & {
   /** Completes "Cannot ...". */
@@ -26,6 +27,8 @@ export type Outcome = { readonly start: State; readonly end: State; readonly dum
 /** Changes every thread, or with `callerOnly` the calling one. */
 export function transition(request: Request): Outcome {
   const { action, callerOnly, scope, chroot } = request;
+  // A scope has made sure of its room already.
+  if (!scope) checkRoomToChange();
   checkCaller(action);
   if (!callerOnly) checkNotBorrowing(action);
   const allowForeignThreads = request.allowForeignThreads ?? conditions().allowForeignThreads;

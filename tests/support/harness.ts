@@ -115,3 +115,11 @@ export const bare = (uid, gid = uid, groups = [gid]) => ({
   groups,
   ...{ eff: "0", prm: "0", inh: "0", amb: "0" },
 });
+
+/** The same after restAs, from a root that has CAP_KILL and CAP_NET_BIND_SERVICE. */
+export const resting = (uid, groups = [uid]) => ({
+  uid: [uid, uid, 0, uid],
+  gid: all(uid),
+  groups,
+  ...{ eff: "420", inh: "0", amb: "0" },
+});

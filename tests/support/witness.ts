@@ -40,6 +40,7 @@ export function throwing(library) {
     ...library,
     dropPrivileges: (user, options) => library.dropPrivileges(user, { ...options, ...only }),
     dropCapabilities: (options) => library.dropCapabilities({ ...options, ...only }),
+    restAs: (user, options) => library.restAs(user, { ...options, ...only }),
     dropUidPerm: (user, options) => library.dropUidPerm(user, { ...options, ...only }),
   };
 }

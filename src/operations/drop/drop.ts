@@ -1,17 +1,15 @@
 // Gives up privilege for good.
 
 import type { Credentials } from "../../accounts/credentials.js";
-import { resolve, type User } from "../../accounts/identity.js";
-import { lookupUser } from "../../accounts/lookup.js";
-import type { Identity, Resolved } from "../../model/accounts.js";
+import type { User } from "../../accounts/identity.js";
+import type { Identity } from "../../model/accounts.js";
 import { maskOf } from "../../model/capabilities.js";
-import { checkKeys, invalid, unsupported } from "../../model/errors.js";
+import { checkKeys, unsupported } from "../../model/errors.js";
 import { allIds, DUMPABLE, type IdSets, NOT_DUMPABLE, type State } from "../../model/state.js";
 import { system } from "../../system/index.js";
 import { credentialsAfter, transition } from "../../transition/transition.js";
-import { setEnvironment, type Variables } from "../environment.js";
-import { followVariables } from "../patches.js";
 import { checkNoScope, forgetScopes } from "../scopes/stack.js";
+import { becomeUser } from "./become.js";
 import { fatally } from "./fatal.js";
 import {
   CAPABILITY_OPTIONS,
@@ -20,15 +18,6 @@ import {
   type DropCapabilitiesOptions,
   type DropOptions,
 } from "./options.js";
-
-// Everything that has to be opened is opened here, before a chroot or the drop puts it out of reach.
-function environmentOf(identity: Resolved): Variables {
-  system().environment();
-  // For the patches. It counts the processors as it loads, by /sys and /proc.
-  process.getBuiltinModule("node:os");
-  const account = identity.account ?? lookupUser(identity.uid);
-  return { HOME: account?.home || "/", USER: account?.name, LOGNAME: account?.name };
-}
 
 /** What both drops have in common. `ids` gives the IDs and groups to end with. */
 function dropTo(
@@ -62,24 +51,14 @@ function dropTo(
 }
 
 function dropToUser(user: User | Identity, options: DropOptions): Credentials {
-  const identity = resolve(user, options, DROP_OPTIONS);
-  checkDropOptions(options);
-  if (identity.uid === 0)
-    throw invalid("user", user, "That is uid 0, so nothing would be dropped. Name another.");
-  const action = `switch to ${identity.label}`;
-  checkNoScope(action);
-  const environment = options.env === false ? undefined : environmentOf(identity);
-  // The kernel turns the dumpable flag off only if an ID changes, and not under fs.suid_dumpable.
-  const credentials = dropTo(action, options, options.dumpable ? DUMPABLE : NOT_DUMPABLE, (start) => ({
-    uid: allIds(identity.uid),
-    gid: allIds(identity.gid),
-    groups: system().rules.groupsFor(start, identity),
-  }));
-  if (environment) {
-    setEnvironment(environment);
-    followVariables(Object.keys(environment));
-  }
-  return credentials;
+  return becomeUser("switch to", user, options, DROP_OPTIONS, (action, identity) =>
+    // The kernel turns the dumpable flag off only if an ID changes, and not under fs.suid_dumpable.
+    dropTo(action, options, options.dumpable ? DUMPABLE : NOT_DUMPABLE, (start) => ({
+      uid: allIds(identity.uid),
+      gid: allIds(identity.gid),
+      groups: system().rules.groupsFor(start, identity),
+    })),
+  );
 }
 
 /**

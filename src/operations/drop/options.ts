@@ -41,6 +41,11 @@ export const CAPABILITY_OPTIONS = [
 /** The options of `dropCapabilities`, which mean what they do for `dropPrivileges`. */
 export type DropCapabilitiesOptions = Pick<DropOptions, (typeof CAPABILITY_OPTIONS)[number]>;
 
+export const REST_OPTIONS = [...GROUP_OPTIONS, "env", "exitOnFailure"];
+
+/** The options of `restAs`, which mean what they do for `dropPrivileges`. */
+export type RestOptions = GroupOptions & Pick<DropOptions, "env" | "exitOnFailure">;
+
 const SWITCHES = [
   "env",
   "inheritCapabilities",

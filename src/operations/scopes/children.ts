@@ -10,7 +10,7 @@ import { patch, SPAWNS } from "../patches.js";
 
 const REASON =
   "a withFilesystemUser body is running, and a child would have the process's identity, not the user's. " +
-  'Start it outside the scope, through setpriv, as under "One child" in bun-privileges/docs/scopes.md.';
+  'Start it outside the scope, with spawnAs, as under "One child" in bun-privileges/docs/scopes.md.';
 
 // A body may have kept this function, and outside a body it has to work as Bun's own does.
 function spawnUnlessBorrowing(original: (...args: unknown[]) => unknown, args: unknown[]): unknown {

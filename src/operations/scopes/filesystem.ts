@@ -1,21 +1,20 @@
-// withFilesystemUser, the scope that changes the calling thread alone.
+// withFilesystemUser: the one-thread scope around a caller's body, with the guards that such a body needs.
 
 import { type GroupOptions, resolve, type User } from "../../accounts/identity.js";
 import type { Identity, Resolved } from "../../model/accounts.js";
 import { type CredentialError, invalid } from "../../model/errors.js";
-import type { State } from "../../model/state.js";
 import { system } from "../../system/index.js";
-import { attempt, conflict } from "../../transition/failure.js";
-import { checkCaller, conditions } from "../../transition/guards.js";
-import { transition } from "../../transition/transition.js";
-import { checkBody, isThenable, runThenEnd } from "./callback.js";
+import { checkCaller } from "../../transition/guards.js";
+import { checkRoomToChange } from "../../transition/stack-room.js";
+import { checkBody, isThenable } from "./callback.js";
 import { withoutChildren } from "./children.js";
+import { borrow } from "./one-thread.js";
 import { checkEveryPart } from "./result/one-request.js";
-import { findShared, keyOf, restoreStart } from "./stack.js";
 
 function asynchronous(body: unknown): CredentialError {
   const cure =
-    "It is asynchronous, and only synchronous calls run as the user. Use openSync, then stream the descriptor.";
+    "It is asynchronous, and only synchronous calls run as the user. Use openSync, then stream the descriptor. " +
+    "In the place of Bun.$, start the program outside the scope, with spawnAs.";
   return invalid("body", body, cure);
 }
 
@@ -27,15 +26,11 @@ function runSynchronous(body: () => unknown): unknown {
   throw asynchronous(body);
 }
 
-function asFilesystemUser(start: State, identity: Resolved): State {
-  const end = system().rules.withFsId(start, "uid", identity.uid);
-  const effective = identity.uid === 0 ? end.effective : 0n;
-  return {
-    ...end,
-    gid: { ...end.gid, fs: identity.gid },
-    groups: system().rules.groupsFor(start, identity),
-    effective,
-  };
+/** withFilesystemUser, once its arguments have been checked. */
+export function runAsFilesystemUser(action: string, identity: Resolved, body: () => unknown): unknown {
+  checkRoomToChange();
+  checkCaller(action);
+  return withoutChildren(action, () => borrow(action, identity, () => runSynchronous(body)));
 }
 
 /**
@@ -54,34 +49,5 @@ export function withFilesystemUser<T>(
   system().require("filesystem IDs");
   const identity = resolve(user, options);
   if (checkBody(body) === "AsyncFunction") throw asynchronous(body);
-  const action = `use files as ${identity.label}`;
-  checkCaller(action);
-  const state = conditions();
-  const key = keyOf(identity);
-  const target = (start: State): State => asFilesystemUser(start, identity);
-  if (state.borrowed === key) {
-    // The outer body may have changed the IDs by other means, so this one is checked too.
-    transition({ action, target, regain: true, callerOnly: true });
-    return runSynchronous(body) as T;
-  }
-  if (state.borrowed)
-    throw conflict(action, "withFilesystemUser can't nest another identity. Call them in turn.");
-  findShared(action, key);
-
-  const restoreNewThreads = attempt(action, system().watchNewThreads);
-  const borrowAndRun = (): unknown => {
-    const outcome = transition({ action, target, scope: "enter", regain: true, callerOnly: true });
-    state.borrowed = key;
-    return runThenEnd(
-      () => runSynchronous(body),
-      () => {
-        state.borrowed = undefined;
-        restoreStart(outcome, true);
-      },
-    );
-  };
-  return runThenEnd(
-    () => withoutChildren(action, borrowAndRun),
-    () => attempt("restore the threads that started meanwhile", restoreNewThreads, false),
-  ) as T;
+  return runAsFilesystemUser(`use files as ${identity.label}`, identity, body) as T;
 }

@@ -8,6 +8,7 @@ import type { State } from "../../model/state.js";
 import { system } from "../../system/index.js";
 import { conflict } from "../../transition/failure.js";
 import { checkCaller, checkNotBorrowing } from "../../transition/guards.js";
+import { checkRoomToChange, checkRoomToRestore } from "../../transition/stack-room.js";
 import { type Outcome, transition } from "../../transition/transition.js";
 
 /** One change of identity, shared by every scope that holds it. A test wrapper's has a symbol as its key. */
@@ -77,6 +78,7 @@ export function enterScope(
   target: (start: State, isNested: boolean) => State,
   dumpable?: number,
 ): Hold {
+  checkRoomToChange();
   checkCaller(action);
   const { switches } = scopes();
   const shared = findShared(action, key);
@@ -130,6 +132,7 @@ export function unwind(depth: number): void {
 }
 
 export function leaveScope(hold: Hold): void {
+  checkRoomToRestore();
   const { switches } = scopes();
   checkNotBorrowing("end the scope");
   const isUnrestored = hold.switch.holds.size === 0 && switches.at(-1) === hold.switch;

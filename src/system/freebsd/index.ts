@@ -29,6 +29,7 @@ export const freebsd: System = {
   readThreads: () => lacks("threads"),
   open: openSession,
   watchNewThreads: () => lacks("filesystem IDs"),
+  jobs: () => lacks("filesystem IDs"),
   environment: () => ({
     get: (name) => readString(libc().getenv(cString(name))),
     set: (name, value) => checked("setenv", libc().setenv(cString(name), cString(value), 1)),

@@ -6,6 +6,7 @@ import type { System } from "../system.js";
 import { NGROUPS_MAX } from "./abi/constants.js";
 import { libc, trySyscall } from "./abi/syscalls.js";
 import { openEnvironment } from "./environ.js";
+import { linuxJobs } from "./jobs.js";
 import { readCapabilities, readGroups, readIds, readState } from "./read/caller.js";
 import { readPrivilege } from "./read/privilege.js";
 import { linuxRules } from "./rules/targets.js";
@@ -26,6 +27,7 @@ export const linux: System = {
   readThreads,
   open: openSession,
   watchNewThreads,
+  jobs: () => linuxJobs,
   environment: openEnvironment,
   exit: (status) => trySyscall("exit_group", status),
 };

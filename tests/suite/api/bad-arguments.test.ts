@@ -33,11 +33,12 @@ function tryBadValues(library, witness) {
     ...Object.fromEntries(Object.keys(ids).map((name) => [name, (value) => Reflect.set(ids, name, value)])),
     ...Object.fromEntries(
       Object.entries(library).filter(([name]) =>
-        /^(drop(?!Capabilities)|setFs|lookup|resolve|actAs)/.test(name),
+        /^(drop(?!Capabilities)|setFs|lookup|resolve|actAs|restAs)/.test(name),
       ),
     ),
     withUser: (value) => library.withUser(value, () => {}),
     withFilesystemUser: (value) => library.withFilesystemUser(value, () => {}),
+    spawnAs: (value) => library.spawnAs(value, ["true"]),
     chownTree: (value) => library.chownTree(import.meta.dir, value),
     addGroups: (value) => library.dropPrivileges("5:5", { addGroups: [value] }),
     setUserIds: (value) => library.setUserIds({ real: 5, saved: value }),
@@ -62,7 +63,7 @@ function tryBadValues(library, witness) {
 anyTest("no bad ID or name gets past any function", async () => {
   const { accepted, takers, before, after } = await runThrowing([], tryBadValues);
   expect(accepted).toEqual([]);
-  expect(takers).toBe(37);
+  expect(takers).toBe(39);
   expect(after).toEqual(before);
 });
 
@@ -84,6 +85,9 @@ for (const [call, message] of [
   [(library) => library.dropPrivileges("root"), /uid 0/],
   [(library) => library.dropPrivileges("0:5"), /uid 0/],
   [(library) => library.dropPrivileges("5:5", { addGroups: "inherit" }), /array, or "inherited"/],
+  [(library) => library.restAs("root"), /uid 0/],
+  [(library) => library.restAs("5:5", { noNewPrivs: true }), /"noNewPrivs".*exitOnFailure/],
+  [(library) => library.restAs("5:5", { env: "no" }), /true or false/],
   [(library) => library.dropCapabilities({ chroot: "/" }), /"chroot".*keepCapabilities/],
   [(library) => library.dropCapabilities({ keepCapabilities: ["CAP_SETUID"] }), /undo the drop/],
   [(library) => library.chownTree("", "5:5"), /is it set/],

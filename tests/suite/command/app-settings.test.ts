@@ -68,9 +68,9 @@ function tamper(home) {
     const entry = readFileSync(join(cache, name));
     const [offset, length] = [0x1e, 0x26].map((at) => Number(entry.readBigUInt64LE(at)));
     const text = entry.subarray(offset, offset + length);
-    const at = text.indexOf("checkNoScope(action);\n  const environment");
+    const at = text.indexOf("checkCaller(action);\n  if (!callerOnly)");
     if (at === -1) continue;
-    text.write("console.log(`planted`);const environment".padEnd(41), at);
+    text.write("console.log(`planted`);", at);
     entry.writeBigUInt64LE(Bun.hash.wyhash(text, 42n), 0x2e);
     writeFileSync(join(cache, name), entry);
   }

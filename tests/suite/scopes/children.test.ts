@@ -9,7 +9,7 @@ import * as starts from "../../support/starts.ts";
 
 const REFUSED = {
   code: "ERR_SCOPE_CONFLICT",
-  message: expect.stringMatching(/not the user's.*outside the scope, through setpriv/),
+  message: expect.stringMatching(/not the user's.*outside the scope, with spawnAs/),
 };
 
 /** Tries each way to start a child, in a scope for `user` if there is one. Each child makes a file. */
@@ -137,3 +137,10 @@ rootTest(
     });
   },
 );
+
+rootTest("the refusal of a returned Bun.$ names spawnAs", async () => {
+  const error = await run(starts.root, (library, witness) =>
+    witness.attempt(() => library.withFilesystemUser("5:5", () => Bun.$`true`)),
+  );
+  expect(error).toMatchObject({ code: "ERR_INVALID_ARGUMENT", message: expect.stringContaining("spawnAs") });
+});

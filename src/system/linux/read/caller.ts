@@ -49,23 +49,30 @@ function readFsIdFromPipe(kind: IdKind): number {
   return withPipe(fstat)[kind];
 }
 
+type Held = { readonly any: boolean; readonly setuid: boolean };
+
 /** What the thread had in its permitted set when it was last asked. */
-let held: { readonly any: boolean; readonly setuid: boolean } | undefined;
+let held: Held | undefined;
 // True for good once a thread has one ID of that kind and no capability: it can never have another.
 const isFixed = { uid: false, gid: false };
 
+function noteHeld(permitted: bigint): Held {
+  held = { any: permitted !== 0n, setuid: (permitted & SETUID) !== 0n };
+  return held;
+}
+
+function readHeld(euid: number): Held {
+  // Root seldom loses its capabilities and stays root, so it isn't asked each time.
+  if (held && (euid === 0 || (isFixed.uid && isFixed.gid))) return held;
+  return noteHeld(capget().permitted);
+}
+
 // setfsuid is the quick way to read a filesystem ID. But systemd's ~@privileged filter kills a process that calls it,
 // so only a thread that holds CAP_SETUID does.
-function readFourIds(kind: IdKind, euid?: number): Ids {
-  const { real, effective, saved } = getResIds(libc(), kind);
+function addFsId(kind: IdKind, { real, effective, saved }: Omit<Ids, "fs">, { any, setuid }: Held): Ids {
   if (isFixed[kind]) return { real, effective, saved, fs: effective };
-  // Root seldom loses its capabilities and stays root, so it isn't asked each time.
-  if (!held || (euid ?? effective) !== 0) {
-    const { permitted } = capget();
-    held = { any: permitted !== 0n, setuid: (permitted & SETUID) !== 0n };
-  }
-  const fs = held.setuid ? readFsId(kind) : readFsIdFromPipe(kind);
-  isFixed[kind] = !held.any && real === fs && effective === fs && saved === fs;
+  const fs = setuid ? readFsId(kind) : readFsIdFromPipe(kind);
+  isFixed[kind] = !any && real === fs && effective === fs && saved === fs;
   return { real, effective, saved, fs };
 }
 
@@ -82,9 +89,15 @@ export function hasUnmappedUid(): boolean {
   return isAnswered ? uids.includes(UNKNOWN_ID) : holdsId(markUnknown(readIds()).uid, UNKNOWN_ID);
 }
 
-export function readIds(): IdSets {
-  const uid = readFourIds("uid");
-  return { uid, gid: readFourIds("gid", uid.effective), groups: getGroups(libc()) };
+/** A caller that has just read the permitted set passes it, which saves a system call. */
+export function readIds(permitted?: bigint): IdSets {
+  const uids = getResIds(libc(), "uid");
+  const holds = permitted === undefined ? readHeld(uids.effective) : noteHeld(permitted);
+  return {
+    uid: addFsId("uid", uids, holds),
+    gid: addFsId("gid", getResIds(libc(), "gid"), holds),
+    groups: getGroups(libc()),
+  };
 }
 
 export function readGroups(): { shown: readonly number[]; hasUnknown: boolean } {

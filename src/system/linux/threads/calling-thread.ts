@@ -34,8 +34,8 @@ export function runOnCaller(call: LinuxCall): RawCall {
 
 // No step on the calling thread alone changes the ambient or bounding set, no_new_privs or the securebits.
 function readOwn(securebits: number): LinuxState {
-  const { uid, gid, groups } = readIds();
   const { effective, permitted, inheritable } = capget();
+  const { uid, gid, groups } = readIds(permitted);
   return {
     uid,
     gid,

@@ -3,13 +3,13 @@
 import { difference } from "../../../model/state.js";
 import { markUnknown } from "../read/namespace.js";
 import { type Task, Tasks } from "../read/thread-list.js";
-import { capset, setFsId, setGroups } from "../rules/calls.js";
+import { capset, setFsId, setGroups, setIds } from "../rules/calls.js";
 import { checkThreads } from "./check.js";
 import { readFlags, writeFlags } from "./flags.js";
 import { onOtherThreads } from "./signal/every-thread.js";
 import { loadHandler } from "./signal/handler.js";
 
-function restoreNewThreads(tasks: Tasks, old: readonly Task[]): void {
+function restoreNewThreads(tasks: Tasks, old: readonly Task[], withRealUid: boolean): void {
   // `list` gives the very array that `wholeList` gave only if no thread has started or ended since.
   const areSameThreads = tasks.list() === old;
   if (areSameThreads) return;
@@ -20,6 +20,8 @@ function restoreNewThreads(tasks: Tasks, old: readonly Task[]): void {
   // An unknown ID was never changed, and the kernel ignores or refuses UNKNOWN_ID.
   const { uid, gid, groups } = markUnknown(wanted);
   const calls = [
+    // Only where it is needed, since a seccomp filter may kill on this call.
+    ...(withRealUid ? [setIds("uid", uid)] : []),
     capset({ ...wanted, effective: wanted.permitted }),
     setGroups(groups),
     setFsId("gid", gid.fs),
@@ -44,16 +46,17 @@ function restoreNewThreads(tasks: Tasks, old: readonly Task[]): void {
 /**
  * A new thread inherits what the calling thread has borrowed. Call this before borrowing, and what it returns
  * after giving back: that makes each thread that started in between match the caller again.
+ * `withRealUid` says that the real uid was borrowed too.
  */
-export function watchNewThreads(): () => void {
+export function watchNewThreads(): (withRealUid: boolean) => void {
   // If there is no `cc`, refuse now, before any thread can inherit anything.
   loadHandler();
   const tasks = new Tasks();
   try {
     const old = tasks.wholeList();
-    return () => {
+    return (withRealUid) => {
       try {
-        restoreNewThreads(tasks, old);
+        restoreNewThreads(tasks, old, withRealUid);
       } finally {
         tasks.close();
       }
