@@ -6,18 +6,17 @@ import { join } from "node:path";
 import type { BunRequest } from "bun";
 import {
   CredentialError,
-  dropGidTemp,
-  dropUidTemp,
   type Identity,
   isPrivileged,
   resolveIdentity,
-  setGroups,
+  restAs,
   withFilesystemUser,
 } from "bun-privileges";
 
 type Range = { start: number; end: number };
 
-const NOBODY = 65534;
+/** This is nobody. Give a real server an account of its own, since any process of this account can signal it. */
+const OWN_ACCOUNT = "65534:65534";
 /** An answer up to this size is sent from memory, and so has a Content-Length. */
 const SMALL = 256 * 1024;
 /** A larger one is streamed. Its first piece is short, since the server waits for that one. */
@@ -37,6 +36,8 @@ const [folder = ".", ...users] = process.argv.slice(2);
 
 // An ordinary user has no other identity to take, so on a laptop every token gets that user's own files.
 const canSwitch = isPrivileged();
+if (canSwitch) restAs(OWN_ACCOUNT);
+else console.warn("Not started as root, so every token reads files as the user who started it.");
 
 // Looked up once, so that a request needs no lookup.
 const identities = new Map<string, Identity | "self">();
@@ -146,16 +147,4 @@ const server = Bun.serve({
   port: Number(process.env.PORT ?? 8080),
   routes: { "/:name": { GET: serve, HEAD: serve } },
 });
-
-// A low port takes root, so this comes after the server has bound. No request is answered before the first await.
-if (canSwitch) {
-  // The first scope compiles a signal handler, which is root's job. It also shows now whether scopes work here.
-  withFilesystemUser(`${NOBODY}:${NOBODY}`, () => {});
-  // From here on, the server is nobody outside a scope, with no capability in effect.
-  setGroups([]);
-  dropGidTemp(NOBODY);
-  dropUidTemp(NOBODY);
-} else {
-  console.warn("Not started as root, so every token reads files as the user who started it.");
-}
 console.log(`listening on ${server.url}`);

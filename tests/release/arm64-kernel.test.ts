@@ -2,7 +2,7 @@
 import { expect } from "bun:test";
 import { readdirSync } from "node:fs";
 import { coreCases, scriptCase } from "../support/core.ts";
-import { exec, rootTest } from "../support/harness.ts";
+import { bare, exec, resting, rootTest } from "../support/harness.ts";
 import { containerEntry, read } from "../support/samples.ts";
 import { commandIn, folder, stage } from "../support/stage.ts";
 
@@ -36,6 +36,24 @@ function automountCase() {
   ]);
 }
 
+// Under no_new_privs, this kernel's exec sets the effective uid back to the real one.
+function restingCase(start) {
+  const body = async (library, witness) => {
+    const status = ["cat", "/proc/self/status"];
+    const job = async () => witness.parse(await library.spawnAs("5:6", status).stdout.text());
+    const fromRoot = await job();
+    library.restAs("7:7");
+    const inBody = library.withFilesystemUser("5:6", () => witness.native().idle() && witness.caller());
+    const children = [witness.child(), witness.parse(`${Bun.spawnSync(status).stdout}`)];
+    const pipeline = library.spawnAs("5:6", ["sh", "-c", "sleep 999 | (echo ready; sleep 999); :"]);
+    for await (const _ of pipeline.stdout) pipeline.kill();
+    return [fromRoot, await job(), inBody, children, await pipeline.exited, witness.states()];
+  };
+  const job = { ...bare(5, 6), nnp: start !== "" };
+  const expected = [job, job, { uid: [0, 7, 0, 5], eff: "0" }, [bare(7), bare(7)], 143, [resting(7)]];
+  return { ...scriptCase(`restAs and spawnAs ${start}`, body, expected), start };
+}
+
 const cases = [
   ...coreCases(),
   scriptCase(
@@ -51,6 +69,7 @@ const cases = [
     (library) => [process.arch, library.dropPrivileges("5:6") && `${library.Credentials.current()}`],
     ["arm64", "uid=5 gid=6 groups=6"],
   ),
+  ...["", "/usr/bin/setpriv --no-new-privs"].map(restingCase),
   automountCase(),
 ];
 
@@ -60,7 +79,7 @@ const INIT = `#!/bin/busybox sh
   /bin/busybox --install -s /bin
   export PATH=/bin HOME=/root USER=root LOGNAME=root NO_COLOR=1 BUN_RUNTIME_TRANSPILER_CACHE_PATH=0
   mount -t proc proc /proc; mount -t devtmpfs dev /dev; ip link set lo up; insmod /autofs4.ko
-  ${cases.map(({ cwd, args }, at) => `cd ${cwd}; bun ${args.join(" ")} > /out 2>&1; echo "<case ${at} $?>$(cat /out)</case>"`).join("\n")}
+  ${cases.map(({ cwd, args, start = "" }, at) => `cd ${cwd}; ${start} bun ${args.join(" ")} > /out 2>&1; echo "<case ${at} $?>$(cat /out)</case>"`).join("\n")}
   poweroff -f`;
 
 async function boot() {
@@ -75,6 +94,7 @@ async function boot() {
     cp ${PLATFORMS}/debian-arm64/bin/busybox ${PLATFORMS}/arm64/bun bin
     cp -a ${PLATFORMS}/debian-arm64/lib/aarch64-linux-gnu ${PLATFORMS}/debian-arm64/lib/ld-linux-aarch64.so.1 lib
     cp ${PLATFORMS}/debian-arm64/lib/modules/*/kernel/fs/autofs/autofs4.ko .
+    install -D -t usr/bin ${PLATFORMS}/debian-arm64/usr/bin/setpriv
     cp -a ${needed.map((name) => stage(name)).join(" ")} .${stage()}
     find . | cpio --quiet -o -H newc > ../initrd; cd ..
     exec ${qemu}/lib/x86_64-linux-gnu/ld-linux-x86-64.so.2 --library-path ${qemu}/lib/x86_64-linux-gnu:${qemu}/usr/lib/x86_64-linux-gnu \\

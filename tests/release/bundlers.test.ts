@@ -108,6 +108,7 @@ async function callsOf({ program }, start = starts.root) {
 const NEED_CC = [
   ...["keepCapabilities", "clearBoundingSet", "noNewPrivs", "dropCapabilities after keeping one"],
   ...["setFsUid", "setFsGid", "withFilesystemUser", "withoutPrivileges", "withUser for root"],
+  ...["restAs", "spawnAs"],
 ];
 
 test("bun compile prints no warning, from the tarball or from the source", async (cwd) => {
@@ -121,6 +122,7 @@ test("bun compile prints no warning, from the tarball or from the source", async
 test("in a compiled program, each call works as under --no-aot, or is refused with that advice", async (cwd) => {
   const [ahead, bundled] = [await callsOf(await compile(cwd)), await callsOf(await compile(cwd, "--no-aot"))];
   expect(Object.entries(bundled).filter(([, { error }]) => error)).toEqual([]);
+  expect(bundled.spawnAs.result).toBe("2000\n");
   const error = { code: "ERR_UNSUPPORTED", rolledBack: true, message: expect.stringContaining("--no-aot") };
   const refused = Object.fromEntries(
     NEED_CC.map((name) => [name, { error, states: bundled.reading.states }]),

@@ -67,7 +67,7 @@ const FALSE_ANSWERS = {
 
 function isHonest(name, hit, before, { error, state }, clean) {
   // Every other transition reads the groups from /proc.
-  const hasFalseGroups = name === "withFilesystemUser" && /^getgroups.* = 0/.test(hit);
+  const hasFalseGroups = name.startsWith("withFilesystemUser") && /^getgroups.* = 0/.test(hit);
   const comparable = ({ states, ...flags }) => ({
     flags: Object.entries(flags).filter(([flag]) => !FALSE_ANSWERS[flag]?.test(hit)),
     states: new Set(states.map((each) => JSON.stringify(hasFalseGroups ? { ...each, groups: [] } : each))),
@@ -118,6 +118,13 @@ for (const [name, start, prepare, step] of [
     (library) => void library.withoutPrivileges(() => new Promise(() => {})),
   ],
   ["withFilesystemUser", starts.noFixup, nothing, (library) => library.withFilesystemUser("5:5", () => {})],
+  [
+    "withFilesystemUser at rest",
+    starts.root,
+    (library) => library.restAs("7:7"),
+    (library) => library.withFilesystemUser("5:5", () => {}),
+  ],
+  ["restAs", starts.extraGroups, nothing, (library) => library.restAs("7:7")],
 ]) {
   rootTest(
     `no fault makes ${name} return in the wrong state, or misreport`,

@@ -151,6 +151,8 @@ for (const version of [14, 15]) {
         () => library.setFsUid(5),
         () => library.setFsGid(5),
         () => library.withFilesystemUser("5:5", () => {}),
+        () => library.restAs("5:5", { exitOnFailure: false }),
+        () => library.spawnAs("5:5", ["true"]),
         () => library.withoutPrivileges(() => {}),
         () => library.withUser("0:0", () => {}),
         () => library.chownTree(import.meta.dir, "5:5"),

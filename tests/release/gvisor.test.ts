@@ -46,6 +46,8 @@ for (const { name, cwd, args, check } of [
         () => library.setFsUid(5),
         () => library.setFsGid(5),
         () => library.withFilesystemUser("5:5", () => {}),
+        () => library.restAs("5:5", { exitOnFailure: false }),
+        () => library.spawnAs("5:5", ["true"]),
         () => library.withoutPrivileges(() => {}),
         () =>
           library.dropPrivileges("5:5", {
@@ -57,7 +59,7 @@ for (const { name, cwd, args, check } of [
       ]
         .map(witness.around)
         .map(({ error, before, after }) => [error, Bun.deepEquals(before, after)]),
-    ["filesystem IDs", "filesystem IDs", "filesystem IDs", "securebits", "ambient capabilities"].map(refused),
+    [...Array(5).fill("filesystem IDs"), "securebits", "ambient capabilities"].map(refused),
   ),
   scriptCase(
     "chownTree skips other mounts, and changes a file with two names",

@@ -3,7 +3,7 @@
 import { expect } from "bun:test";
 import { cpSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { commandTests, stateAfter } from "../support/command.ts";
+import { stateAfter, suiteTests } from "../support/command.ts";
 import { consumer, expectMainJob, NPM_INSTALL, shell } from "../support/consumer.ts";
 import { rootTest } from "../support/harness.ts";
 import { findBrokenLinks } from "../support/links.ts";
@@ -88,7 +88,7 @@ for (const [name, install] of Object.entries({
       expect(await stateAfter(["app"], { cwd, by })).toMatchObject({ ...APP, stderr: "" });
       if (name.endsWith("npm")) return;
       const installed = `INSTALLED=${cwd}/node_modules/bun-privileges`;
-      expect(await commandTests(["env", installed])).toMatchObject({ status: 0 });
+      expect(await suiteTests("command", ["env", installed])).toMatchObject({ status: 0 });
     },
     400_000,
   );

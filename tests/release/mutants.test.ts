@@ -9,6 +9,9 @@ import * as starts from "../support/starts.ts";
 
 const [MECHANISM, READ, THREADS] = ["transition/transition", "system/linux/read", "system/linux/threads"];
 const [CHOWN, RESULT] = ["system/linux/chown", "operations/scopes/result"];
+const [REST, ONE_THREAD, JOB] = ["operations/drop/rest", "operations/scopes/one-thread", "operations/job"];
+const [HAS, RUNNING, REFUSED] = ["jobs/what-a-job-has", "jobs/running-and-stopping", "jobs/refusals"];
+const [RESTING, STACK] = ["drop/resting", "transitions/stack-limit"];
 
 const MUTANTS = [
   // File in src, text to replace, its replacement, the file of tests that should notice, and a pattern for their names.
@@ -137,7 +140,7 @@ const MUTANTS = [
   ["operations/drop/fatal", "isMainThread() && ", "", "drop/failed-drops", "says why"],
   ["operations/drop/fatal", "isMainThread() && ", "false && ", "drop/failed-drops", "flushes a FileSink"],
   [
-    "operations/scopes/filesystem",
+    ONE_THREAD,
     "end.effective : 0n",
     "end.effective : end.effective",
     "scopes/file-access",
@@ -661,11 +664,70 @@ const MUTANTS = [
   ],
   [
     `${THREADS}/new-threads`,
-    "restoreNewThreads(tasks, old);",
+    "restoreNewThreads(tasks, old, withRealUid);",
     "",
     "scopes/file-access",
     "withFilesystemUser leaves no trace on threads that start",
   ],
+  [REST, "saved: 0 }", "saved: 0, real: 0 }", RESTING, "from root"],
+  [REST, "gid: allIds(identity.gid),", "", RESTING, "from root"],
+  [REST, "system().rules.groupsFor(start, identity)", "start.groups", RESTING, "from root"],
+  [REST, " & IN_EFFECT", "", RESTING, "from root"],
+  [REST, "inheritable: 0n,", "", RESTING, "from ambient"],
+  [REST, "ambient: 0n,", "", RESTING, "from ambient"],
+  [REST, "dumpable: NOT_DUMPABLE,", "", RESTING, "no ID changes"],
+  [REST, "attempt(action, checkHoldsRoot);", "", RESTING, "without uid 0"],
+  [REST, "runAsFilesystemUser(action, identity, () => {});", "", RESTING, "no filesystem IDs"],
+  [REST, "return fatally(", "return ((call) => call())(", RESTING, "ends a privileged process"],
+  [REST, "resting().uid = identity.uid;", "", RESTING, "existsSync"],
+  ["operations/drop/become", "identity.uid === 0", "false", "api/bad-arguments", "restAs"],
+  ["operations/drop/become", "checkNoScope(action);", "", RESTING, "an open scope"],
+  [ONE_THREAD, "uid.real === resting().uid && ", "", RESTING, "any other state"],
+  [ONE_THREAD, " && uid.saved === 0", "", RESTING, "any other state"],
+  [ONE_THREAD, "resting().uid !== undefined", "false", RESTING, "threads that start in a body for 5"],
+  [ONE_THREAD, "resting().uid !== undefined", "true", RESTING, "never rests"],
+  ["operations/drop/become", "checkRoomToChange();", "", STACK, "restAs"],
+  ["operations/scopes/filesystem", "checkRoomToChange();", "", STACK, "withFilesystemUser"],
+  ["operations/scopes/stack", "checkRoomToChange();", "", STACK, "withoutPrivileges"],
+  ["operations/scopes/stack", "checkRoomToRestore();", "", STACK, "earlier actAs"],
+  [MECHANISM, "if (!scope) checkRoomToChange();", "", STACK, "setFsUid"],
+  [`${JOB}/spawn`, "checkRoomToChange();", "", STACK, "spawnAs"],
+  [`${JOB}/spawn`, "identity.uid === 0", "false", REFUSED, "a bad argument"],
+  [`${JOB}/spawn`, "return spawn(", "return Bun.spawn(", REFUSED, "read once"],
+  [`${JOB}/spawn`, "cmd, env,", "cmd, env: { ...process.env, ...env },", HAS, "none of the server's"],
+  [`${JOB}/spawn`, 'env, cwd: "/",', "env,", HAS, "starts in /"],
+  [`${JOB}/spawn`, "detached: true,", "", HAS, "session of its own"],
+  [`${JOB}/spawn`, "lazy: true,", "", RUNNING, "unread output"],
+  [`${JOB}/spawn`, "holdBackOutput(child, job.forBun.stdio);", "", RUNNING, "unread stdout"],
+  [`${JOB}/spawn`, "process.kill(-pid, signalCode)", "pid", RUNNING, "pipeline, at rest"],
+  [`${JOB}/spawn`, "checkFolder(job.cwd)", "0", HAS, "can't enter"],
+  [`${JOB}/shell`, 'steps.join(" && ")', 'steps.join("; ")', HAS, "but not the shell's"],
+  [`${JOB}/shell`, "cd -P", "cd", HAS, "starts in /"],
+  [`${JOB}/shell`, "env: carriers", "env: { ...Object.fromEntries(env), ...carriers }", HAS, "command line"],
+  [`${JOB}/arguments`, "!VARIABLE_NAME.test(name)", "false", REFUSED, "a bad argument"],
+  [`${JOB}/arguments`, 'name.replace(/=.*/s, "=")', "name", REFUSED, "a bad argument"],
+  [`${JOB}/arguments`, ' || program.startsWith("-")', "", REFUSED, "a bad argument"],
+  [`${JOB}/arguments`, "KEYWORDS.includes(value)", 'typeof value !== "number"', REFUSED, "a bad argument"],
+  [`${JOB}/arguments`, " && system().jobs().isOpen(value)", "", REFUSED, "a bad argument"],
+  [
+    `${JOB}/arguments`,
+    'Reflect.get(AbortSignal.prototype, "aborted", signal)',
+    "0",
+    REFUSED,
+    "a bad argument",
+  ],
+  [`${JOB}/starter`, "conditions().borrowed || ", "", REFUSED, "in a withFilesystemUser body"],
+  [`${JOB}/starter`, 'typeof key === "string"', "false", REFUSED, "an open scope"],
+  [`${JOB}/starter`, "uid.real !== identity.uid || ", "", REFUSED, "another uid"],
+  [`${JOB}/starter`, " || gid.real !== identity.gid", "", REFUSED, "another gid"],
+  [`${JOB}/starter`, "!sameIds(state.uid, allIds(0))", "false", REFUSED, "without root"],
+  [`${JOB}/starter`, 'state.effective & maskOf("CAP_KILL")', "true", REFUSED, "no CAP_KILL"],
+  ["system/linux/jobs", "asNumber(uid)", "uid", HAS, "the user's number"],
+  ["system/linux/jobs", "asNumber(gid)", "gid", HAS, "the user's number"],
+  ["system/linux/jobs", '"--inh-caps=-all", ', "", HAS, "from ambient capabilities$"],
+  ["system/linux/jobs", "present.find(isUtilLinux)", "present[0]", REFUSED, "another setpriv"],
+  ["system/linux/jobs", "securebits & KEEP_CAPS_LOCKED", "false", REFUSED, "keep_caps_locked"],
+  ["system/linux/jobs", "securebits & NOROOT", "false", REFUSED, "noroot"],
 ];
 
 function copyProject() {

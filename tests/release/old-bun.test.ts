@@ -24,6 +24,8 @@ for (const [call, start = starts.root, flags = []] of [
   ['actAs("5:5")'],
   ["withoutPrivileges(() => {})"],
   ['withFilesystemUser("5:5", () => {})'],
+  ['restAs("5:5")'],
+  ['spawnAs("5:5", ["true"])'],
   ["setFsUid(5)"],
   ["setGroups([5])"],
   ["setUserIds({ effective: 5 })"],

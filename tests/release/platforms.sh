@@ -55,7 +55,7 @@ apt-get download -qq libnss-systemd sshfs libfuse3-3 libglib2.0-0 openssh-sftp-s
 for package in ./*.deb; do dpkg -x "$package" unpacked; done
 rm ./*.deb
 unpack() { mmdebstrap --quiet --variant=extract --architectures="$2" --include="$3" bookworm "$1"; }
-unpack debian-arm64 arm64 linux-image-arm64,busybox-static,libc6 &
+unpack debian-arm64 arm64 linux-image-arm64,busybox-static,libc6,util-linux &
 unpack qemu amd64 qemu-system-arm
 wait $!
 

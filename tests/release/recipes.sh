@@ -202,6 +202,32 @@ check_recipes() {
   report "account: a PUID that is no number stops the start" '^bun-privileges: PUID is "12x"[^:]*status 125$' "$(start -e PUID=12x account)"
 }
 
+# The server under "One child" in scopes.md, which asks itself for its archive.
+check_jobs() {
+  local least=(--cap-drop ALL --cap-add SETUID --cap-add SETGID)
+  local served='^uid=3000,3000,0,3000 effective=20 child=3000.-rw.* app/app .*a.jpg$'
+  { sample docs/scopes.md ts 1 'One child'; cat <<'TS'; } > jobs.ts
+const [{ uid, eff }] = (await import("./proc.ts")).states();
+console.log(`uid=${uid} effective=${eff} child=${(await Bun.$`sh -c "id -u"`.text()).trim()}`);
+await Bun.$`tar -tvf - ./a.jpg < ${await (await fetch("http://127.0.0.1:3000")).blob()}`.nothrow();
+process.exit(0);
+TS
+  build jobs <<'DOCKERFILE'
+FROM layer
+RUN printf '%s\n' app:x:2000:2000::/home/app:/bin/sh files:x:3000:3000::/:/bin/sh >> /etc/passwd && echo app:x:2000: >> /etc/group && \
+  mkdir -p /home/app/photos && touch /home/app/photos/a.jpg && chmod 700 /home/app && chown -R 2000:2000 /home/app
+COPY jobs.ts proc.ts ./
+CMD ["bun", "jobs.ts"]
+DOCKERFILE
+  if [ "$base" = alpine ]; then
+    report "scopes.md: BusyBox's setpriv is refused, with the cure" 'apk add setpriv.*effective=20 child=3000' "$(start "${least[@]}" --cap-add KILL jobs)"
+    return
+  fi
+  report "scopes.md: the job's sample, with the least capabilities" "$served" "$(start "${least[@]}" --cap-add KILL jobs)"
+  report "scopes.md: the same under no-new-privileges" "$served" "$(start "${least[@]}" --cap-add KILL --security-opt no-new-privileges jobs)"
+  report "scopes.md: without KILL, the error names it" 'add --cap-add KILL' "$(start "${least[@]}" jobs)"
+}
+
 # The lines of testing.md, in a checkout that a user owns.
 check_test_recipes() {
   local socket=/var/run/docker.sock server
@@ -256,6 +282,7 @@ recipes() {
     enter_new_folder project
     make_app
     check_servers_dockerfile
+    check_jobs
     check_installs
     check_recipes
     check_test_recipes

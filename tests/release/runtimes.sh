@@ -69,6 +69,12 @@ Bun.serve({ hostname: "127.0.0.1", port: 80, fetch: () => new Response("hello") 
 dropPrivileges(process.env.RUN_AS ?? "app");
 await import("./witness.ts");
 TS
+  cat > "$app/job.ts" <<'TS'
+import { restAs, spawnAs } from "bun-privileges";
+restAs("daemon");
+Bun.serve({ hostname: "127.0.0.1", port: 80, fetch: () => new Response(spawnAs("app", ["id", "-un"]).stdout) });
+await import("./witness.ts");
+TS
   echo 'const library = require("bun-privileges"); console.log(library.isPrivileged(), process.env.JIT ?? `${library.Credentials.current()}`)' > "$app/read.ts"
   sample docs/servers.md ini 2 | sed s/server.ts/dynamic.ts/ > "$app/dynamic.service"
   { sample docs/servers.md ts 1 DynamicUser; echo 'await import("./witness.ts");'; } > "$app/dynamic.ts"
@@ -99,6 +105,7 @@ containers() {
   chown -R 1234:1234 /box/srv/app/suite
   report "podman: the preload in a user's checkout" "who: 1234.*$passed" "$(rootful -w /srv/app/suite --rootfs /box bun test)"
   report "rootless podman: the server" "$dropped" "$(rootless --rootfs /guest-box bun server.ts)"
+  report "rootless podman: a resting server's job" '^app. uid=1,1,0,1 ' "$(rootless --rootfs /guest-box bun job.ts)"
   report "rootless podman: the command" '^uid=[1-9][0-9]*.app. .*CapPrm:.0{13}400$' \
     "$(rootless --rootfs /guest-box bun-privileges --cap-add NET_BIND_SERVICE app sh -c 'id; grep CapPrm /proc/self/status')"
   report "rootless podman: the preload" "$passed" "$(rootless -w /srv/app/suite --rootfs /guest-box bun test)"
@@ -128,6 +135,7 @@ services() {
   unit plain
   unit ambient User=daemon 'AmbientCapabilities=CAP_SETUID CAP_SETGID CAP_NET_BIND_SERVICE'
   unit filtered SystemCallFilter=@system-service
+  unit job CapabilityBoundingSet=CAP_KILL SystemCallFilter=@system-service ExecStart= 'ExecStart=/usr/local/bin/bun /srv/app/job.ts'
   unit reading User=app 'SystemCallFilter=~@privileged' "${read[@]}"
   unit no-jit-user User=app MemoryDenyWriteExecute=yes Environment=JIT=off "${read[@]}"
   BASE=/srv/app/dynamic.service unit dynamic
@@ -142,6 +150,7 @@ services() {
   report "systemd: the recipe's unit" "$dropped" "$(said plain)"
   report "systemd: with User= and AmbientCapabilities=" "$dropped" "$(said ambient)"
   report "systemd: with SystemCallFilter=@system-service" "$dropped" "$(said filtered)"
+  report "systemd: a resting server's job" '^app. uid=1,1,0,1 ' "$(said job)"
   report "systemd: DynamicUser=" "$dropped" "$(said dynamic)"
   report "systemd: DynamicUser= under ~@privileged, with capset" "$dropped" "$(said dynamic-filtered)"
   report "systemd: reading under ~@privileged" '^false uid=[1-9]' "$(said reading)"

@@ -1,6 +1,6 @@
-// The command's tests, with another shell as /bin/sh. The suite itself has Debian's, which is dash.
+// The tests of the command and of spawnAs, with another shell as /bin/sh. The suite itself has Debian's, which is dash.
 import { expect } from "bun:test";
-import { commandTests } from "../support/command.ts";
+import { suiteTests } from "../support/command.ts";
 import { rootTest } from "../support/harness.ts";
 import * as starts from "../support/starts.ts";
 
@@ -14,9 +14,20 @@ for (const [shell, flags] of [
     `the command works with ${shell} as /bin/sh`,
     async () => {
       const start = starts.withShell(shell);
-      expect(await commandTests(start, flags)).toMatchObject({
+      expect(await suiteTests("command", start, flags)).toMatchObject({
         status: 0,
         output: expect.stringMatching(/^ \d{3} pass$/m),
+      });
+    },
+    300_000,
+  );
+
+  rootTest(
+    `jobs work with ${shell} as /bin/sh`,
+    async () => {
+      expect(await suiteTests("jobs", starts.withShell(shell))).toMatchObject({
+        status: 0,
+        output: expect.stringMatching(/^ \d{2} pass$/m),
       });
     },
     300_000,

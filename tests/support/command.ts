@@ -24,10 +24,10 @@ export async function stateAfter(args, options) {
 /** Matches one line from the command, which holds `pattern`. */
 export const line = (pattern) => expect.stringMatching(new RegExp(`^bun-privileges: .*${pattern}.*\\n$`));
 
-/** Runs the suite's files for the command, behind a prefix. */
-export const commandTests = (start, flags = []) =>
+/** Runs the suite's files for one subject, behind a prefix. */
+export const suiteTests = (subject, start, flags = []) =>
   exec(
-    [...start, process.execPath, "test", "--parallel=2", "--no-isolate", "tests/suite/command/", ...flags],
+    [...start, process.execPath, "test", "--parallel=2", "--no-isolate", `tests/suite/${subject}/`, ...flags],
     {
       cwd: checkout,
       timeout: 280_000,

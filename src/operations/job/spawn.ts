@@ -12,6 +12,7 @@ import { checkCaller } from "../../transition/guards.js";
 import { checkRoomToChange } from "../../transition/stack-room.js";
 import { borrow } from "../scopes/one-thread.js";
 import { type JobOptions, readJob, type Stdio } from "./arguments.js";
+import { holdBackOutput } from "./output.js";
 import { shellFor } from "./shell.js";
 import { checkStarter } from "./starter.js";
 
@@ -60,11 +61,12 @@ export function spawnAs<
     return launcher(state, identity);
   });
   const cmd = [...launch, ...words];
-  // With `lazy`, Bun reads no output until the caller does.
   const all = { ...job.forBun, cmd, env, cwd: "/", detached: true, lazy: true, onExit: passSignalOn };
-  return borrow(action, identity, () => {
+  const child = borrow(action, identity, () => {
     // This gives the error. The shell's own `cd` is the guard.
     attempt(action, () => checkFolder(job.cwd));
-    return spawn(all as Parameters<typeof spawn>[1] & { cmd: string[] });
-  }) as Subprocess<In, Out, Err>;
+    return spawn(all as Bun.SpawnOptions.SpawnOptions<Stdio, Stdio, Stdio> & { cmd: string[] });
+  });
+  holdBackOutput(child, job.forBun.stdio);
+  return child as Subprocess<In, Out, Err>;
 }

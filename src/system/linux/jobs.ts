@@ -41,11 +41,21 @@ function checkSecurebits({ securebits, uid }: LinuxState): void {
   if (securebits & NOROOT && holdsId(uid, 0)) refuse("noroot");
 }
 
+// setpriv tries an ID as a name first, and an account can have digits as its name. With the sign it matches none.
+// With the space, systemd's NSS module doesn't search for one, which would slow each job by a tenth.
+const asNumber = (id: number): string => ` +${id}`;
+
 function launcher(state: LinuxState, { uid, gid }: Identity): string[] {
   checkSecurebits(state);
   setpriv ??= findSetpriv();
-  // Without the signs, setpriv would take an account that has those digits as its name.
-  return [setpriv, `--reuid=+${uid}`, `--regid=+${gid}`, "--keep-groups", "--inh-caps=-all", "--"];
+  return [
+    setpriv,
+    `--reuid=${asNumber(uid)}`,
+    `--regid=${asNumber(gid)}`,
+    "--keep-groups",
+    "--inh-caps=-all",
+    "--",
+  ];
 }
 
 function checkFolder(path: string): void {

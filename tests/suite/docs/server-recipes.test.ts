@@ -1,10 +1,9 @@
 // The recipes of docs/servers.md, run as they stand. They name no address, but their network has only loopback.
 import { expect } from "bun:test";
-import { appendFileSync, chmodSync, statSync } from "node:fs";
+import { appendFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { stateAfter } from "../../support/command.ts";
 import { all, anyTest, bare, exec, rootTest } from "../../support/harness.ts";
-import { parse } from "../../support/proc.ts";
 import {
   containerEntry,
   entrypointIn,
@@ -156,32 +155,6 @@ for (const [at, yaml] of [...samples("docs/servers.md", "yaml"), example("compos
     expect([await stops(names), await stops(names.filter((name) => name !== "kill"))]).toEqual([true, false]);
   });
 }
-
-rootTest("one child starts as the user, with its groups and no capability", async () => {
-  const cwd = folder({
-    "main.ts": samples("docs/scopes.md", "ts", "One child")[0],
-    job: "#!/bin/sh\ncat /proc/self/status",
-  });
-  chmodSync(join(cwd, "job"), 0o755);
-  for (const start of [starts.extraGroups, starts.noFixup, starts.ambient("sys_admin")])
-    expect(
-      parse((await exec([...starts.accounts(), ...start, "bun", "main.ts"], { cwd })).stdout),
-    ).toMatchObject(APP);
-  const byBun = 'Bun.spawnSync(["./job"], { uid: 2000, gid: 2000, stdout: "inherit" })';
-  const { stdout } = await exec([...starts.accounts(), "bun", "-e", byBun], { cwd });
-  expect(parse(stdout).groups).not.toContain(2001);
-});
-
-rootTest("that child has the user's variables, so git config --global works", async () => {
-  const cwd = folder({
-    "main.ts": samples("docs/scopes.md", "ts", "One child")[0],
-    job: '#!/bin/sh\ngit config --global user.name "$USER $LOGNAME" && cat /home/app/.gitconfig',
-    "home/app/.keep": "",
-  });
-  const home = starts.inside("-m", "chmod 755 job; chown 2000 home/app; mount --bind home /home");
-  const { output } = await exec([...starts.accounts(), ...home, "bun", "main.ts"], { cwd });
-  expect(output).toBe("[user]\n\tname = app app\n");
-});
 
 rootTest("groups that the container entry would lose can be named", async () => {
   const cwd = folder({ "main.ts": recipe("Groups in a container") + REPORT });

@@ -65,12 +65,46 @@ rootTest("unread output waits in the job", async () => {
   expect(await withJobs(body, null, { start })).toEqual([true, null, true]);
 });
 
+for (const name of ["stdout", "stderr"]) {
+  rootTest(`unread ${name} still waits once the job's first process has ended`, async () => {
+    const body = async ({ spawnAs }, _, name) => {
+      const size = 300e6;
+      const before = process.memoryUsage.rss();
+      const script = `head -c ${size} /dev/zero ${name === "stderr" ? ">&2" : ""} &`;
+      const job = spawnAs("app", ["sh", "-c", script], { [name]: "pipe" });
+      await job.exited;
+      await Bun.sleep(500);
+      const grown = process.memoryUsage.rss() - before;
+      let read = 0;
+      for await (const piece of job[name]) read += piece.length;
+      return [grown < 50e6, read === size];
+    };
+    expect(await withJobs(body, name, { start })).toEqual([true, true]);
+  });
+}
+
+rootTest("output can be read after the job's end, whenever its stream was asked for", async () => {
+  const body = async ({ spawnAs }) => {
+    globalThis.TransformStream = undefined;
+    const jobs = [0, 1, 2].map((at) => spawnAs("app", ["echo", `${at}`]));
+    const early = [jobs[0].stdout, jobs[1].readable];
+    await Promise.all(jobs.map((job) => job.exited));
+    return Promise.all([...early, jobs[2].stdout].map((stream) => stream.text()));
+  };
+  expect(await withJobs(body)).toEqual(["0\n", "1\n", "2\n"]);
+});
+
 rootTest("many jobs leave no descriptor and no thread's identity behind", async () => {
-  const body = async (_, { fs, job, states }) => {
+  const body = async ({ spawnAs }, { fs, job, states }) => {
     // Bun's collector opens statm now and then, for a moment.
     const count = () =>
       Math.min(...[0, 1, 2].map(() => Bun.sleepSync(5) ?? fs.readdirSync("/proc/self/fd").length));
-    const round = () => Promise.all([5, 6, 8, 9].map((id) => job(`${id}:${id}`, ["id", "-u"])));
+    const round = async () => {
+      // Nobody reads these two.
+      await spawnAs("app", ["head", "-c", "100000", "/dev/zero"]).exited;
+      await spawnAs("app", ["yes"], { timeout: 10 }).exited;
+      return Promise.all([5, 6, 8, 9].map((id) => job(`${id}:${id}`, ["id", "-u"])));
+    };
     await round();
     await Bun.sleep(50);
     const [before, answers] = [count(), new Set()];
