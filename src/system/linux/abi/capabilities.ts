@@ -15,6 +15,7 @@ const HEADER_TID = 1;
 const DATA = { effective: 0, permitted: 1, inheritable: 2, highHalves: 3, size: 6 };
 
 const header = Uint32Array.of(CAPABILITY_VERSION_3, CALLING_THREAD);
+const ownHeader = header.slice();
 const data = new Uint32Array(DATA.size);
 const halves = new Uint32Array(2);
 const joined = new BigUint64Array(halves.buffer);
@@ -43,14 +44,21 @@ export function capget(): ThreeSets {
   return sets;
 }
 
+function splitHalves(into: Uint32Array, set: number, mask: bigint): void {
+  joined[0] = mask;
+  into[set] = halves[0] as number;
+  into[set + DATA.highHalves] = halves[1] as number;
+}
+
 /** For whichever thread makes the call. */
 export function capsetArguments({
   effective,
   permitted,
   inheritable,
 }: ThreeSets): [Uint32Array, Uint32Array] {
-  const sets = [effective, permitted, inheritable];
-  const low = sets.map((set) => Number(BigInt.asUintN(32, set)));
-  const high = sets.map((set) => Number(set >> 32n));
-  return [Uint32Array.of(CAPABILITY_VERSION_3, CALLING_THREAD), Uint32Array.of(...low, ...high)];
+  const sets = new Uint32Array(DATA.size);
+  splitHalves(sets, DATA.effective, effective);
+  splitHalves(sets, DATA.permitted, permitted);
+  splitHalves(sets, DATA.inheritable, inheritable);
+  return [ownHeader, sets];
 }
