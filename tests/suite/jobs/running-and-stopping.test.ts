@@ -11,7 +11,8 @@ for (const rests of [false, true]) {
   rootTest(`kill, signal and timeout each end a whole pipeline${rests ? ", at rest" : ""}`, async () => {
     const body = async ({ spawnAs }) => {
       const stop = async (options, how) => {
-        const job = spawnAs("app", ["sh", "-c", "sleep 999 | (echo ready; sleep 999); :"], options);
+        // Not sh, which may be mksh: that one catches the signal.
+        const job = spawnAs("app", ["bash", "-c", "sleep 999 | (echo ready; sleep 999); :"], options);
         const reader = job.stdout.getReader();
         await reader.read();
         how?.(job);
