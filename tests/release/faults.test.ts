@@ -66,11 +66,18 @@ const FALSE_ANSWERS = {
 };
 
 function isHonest(name, hit, before, { error, state }, clean) {
-  // Every other transition reads the groups from /proc.
-  const hasFalseGroups = name.startsWith("withFilesystemUser") && /^getgroups.* = 0/.test(hit);
+  // The one-thread scope, which restAs runs once, reads its start by system calls. Every other transition reads /proc.
+  const hasFalseGroups = /^(withFilesystemUser|restAs)/.test(name) && /^getgroups.* = 0/.test(hit);
+  // For root, 0 is the true filesystem ID.
+  const falseFsId = name.endsWith("at rest") && /^setfs(uid|gid)\(-1\).* = 0/.exec(hit)?.[1];
+  const withoutFalse = (each) => ({
+    ...each,
+    ...(hasFalseGroups && { groups: [] }),
+    ...(falseFsId && { [falseFsId]: each[falseFsId].slice(0, 3) }),
+  });
   const comparable = ({ states, ...flags }) => ({
     flags: Object.entries(flags).filter(([flag]) => !FALSE_ANSWERS[flag]?.test(hit)),
-    states: new Set(states.map((each) => JSON.stringify(hasFalseGroups ? { ...each, groups: [] } : each))),
+    states: new Set(states.map((each) => JSON.stringify(withoutFalse(each)))),
   });
   const isIn = (other) => Bun.deepEquals(comparable(state), comparable(other.state));
   if (error.code === "ok") return isIn(clean);

@@ -724,7 +724,7 @@ const MUTANTS = [
   [`${JOB}/starter`, 'state.effective & maskOf("CAP_KILL")', "true", REFUSED, "no CAP_KILL"],
   ["system/linux/jobs", "asNumber(uid)", "uid", HAS, "the user's number"],
   ["system/linux/jobs", "asNumber(gid)", "gid", HAS, "the user's number"],
-  ["system/linux/jobs", '"--inh-caps=-all", ', "", HAS, "from ambient capabilities$"],
+  ["system/linux/jobs", '"--inh-caps=-all",', "", HAS, "from ambient capabilities$"],
   ["system/linux/jobs", "present.find(isUtilLinux)", "present[0]", REFUSED, "another setpriv"],
   ["system/linux/jobs", "securebits & KEEP_CAPS_LOCKED", "false", REFUSED, "keep_caps_locked"],
   ["system/linux/jobs", "securebits & NOROOT", "false", REFUSED, "noroot"],
