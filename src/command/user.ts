@@ -2,7 +2,7 @@
 
 import type { Identity, UserAccount } from "../index.js";
 import * as library from "../index.js";
-import { mayBeRoot, openPipes, toLatin1 } from "../system/command-support.js";
+import { mayBeRoot, sharePipesOneWay, toLatin1 } from "../system/command-support.js";
 import { checkPaths, give } from "./chown.js";
 import { VARIABLES } from "./given.js";
 import { hintForUser } from "./hints.js";
@@ -76,7 +76,7 @@ export function switchUser(options: Options): string[] {
     if (!options.trustsUser) refuseGifts(gifts, identity.uid);
     give(gifts, identity);
     const suspects = options.trustsUser ? [] : findSuspects(identity.uid);
-    openPipes();
+    sharePipesOneWay();
     drop(identity, options);
     refuseSuspects(suspects, identity.uid);
   }

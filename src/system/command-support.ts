@@ -9,7 +9,7 @@ import { PR_GET_NO_NEW_PRIVS, PR_SET_NO_NEW_PRIVS } from "./linux/abi/constants.
 import { libc, trySyscall } from "./linux/abi/syscalls.js";
 import { execve, type Inheritance } from "./linux/exec.js";
 import { linux } from "./linux/index.js";
-import { sharePipes } from "./linux/pipes.js";
+import * as pipes from "./linux/pipes.js";
 import { findVisible, readMountTable } from "./linux/read/mounts.js";
 import { readProcFile } from "./linux/read/proc.js";
 
@@ -33,8 +33,8 @@ export function readMountPoints(): Map<string, boolean> {
 }
 
 /** Lets any user reopen /dev/stdout and its kin, where they are pipes, in the direction in which they are open. */
-export function openPipes(): void {
-  if (isLinux()) sharePipes();
+export function sharePipesOneWay(): void {
+  if (isLinux()) pipes.sharePipesOneWay();
 }
 
 /** Sets the flag for the program that this thread goes on to run. Returns whether it is set. */

@@ -31,8 +31,8 @@ export type TestSupport = {
   isPresent(): boolean;
   /** Whether the working directory is a volume on which root's files are a host user's: an idmapped one, or a rootless container's. */
   isOnHostUsersVolume(): boolean;
-  /** Lets any user open /dev/stdout and its kin, where they are pipes. */
-  openPipes(): void;
+  /** Lets any user open /dev/stdout and its kin, where they are pipes, for reading and for writing. */
+  sharePipesBothWays(): void;
   /** Runs `body` while no other child of this process's parent runs its own, where the system allows that. */
   takeTurn(body: () => void): void;
   /** Whether `path` only seems to belong to `uid`, the calling thread's own, because its owner isn't mapped. */

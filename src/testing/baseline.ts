@@ -65,7 +65,7 @@ export function enterBaseline(): Ordinary | undefined {
   const earlier = recallState();
   if (earlier) support().markKnown(earlier);
   const ordinary = prepareCheckout();
-  support().openPipes();
+  support().sharePipesBothWays();
   const folder = workingDirectory();
   const outcome = switchTo(ordinary);
   const start = firstState(outcome.start);

@@ -40,7 +40,7 @@ export function unprivileged<F extends Body>(body: F, options: UnprivilegedOptio
     }
     const chosen = options.user === undefined ? chooseOrdinary("test") : chooseNamed(options.user);
     const { action, identity, target } = chosen;
-    support().openPipes();
+    support().sharePipesBothWays();
     const setUp = (): (() => void) => {
       checkOwner(chosen);
       if (identity?.uid) patchHome();

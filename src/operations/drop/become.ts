@@ -7,7 +7,7 @@ import { invalid } from "../../model/errors.js";
 import { system } from "../../system/index.js";
 import { checkRoomToChange } from "../../transition/stack-room.js";
 import { accountVariables, setEnvironment, type Variables } from "../environment.js";
-import { followVariables } from "../patches.js";
+import { followVariables } from "../follow-variables.js";
 import { checkNoScope } from "../scopes/stack.js";
 import { checkDropOptions, type DropOptions } from "./options.js";
 

@@ -6,7 +6,7 @@
 import { unsupported } from "../../model/errors.js";
 import { attempt, conflict } from "../../transition/failure.js";
 import { conditions } from "../../transition/guards.js";
-import { patch, SPAWNS } from "../patches.js";
+import { patch, SPAWNS } from "../patch.js";
 
 const REASON =
   "a withFilesystemUser body is running, and a child would have the process's identity, not the user's. " +

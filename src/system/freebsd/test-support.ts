@@ -14,7 +14,7 @@ export const freeBsdTestSupport: TestSupport = {
   files: libcFiles({ file: "libc.so.7", stat, nameAt: 24, notEmpty: ENOTEMPTY }),
   isPresent: () => succeeds(libc),
   isOnHostUsersVolume: () => false,
-  openPipes() {},
+  sharePipesBothWays() {},
   takeTurn: (body) => body(),
   hidesOwner: () => false,
   readArguments: () => [],

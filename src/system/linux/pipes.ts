@@ -10,14 +10,19 @@ const STANDARD_STREAMS = [0, 1, 2];
 const O_ACCMODE = 3;
 /** For O_RDONLY, O_WRONLY and O_RDWR. The user may be in the pipe's group, so that gets them too. */
 const MODE_BITS = [0o044, 0o022, 0o066];
+const OPEN_TO_ALL = 0o666;
 
-export const standardPipes = (): number[] =>
-  STANDARD_STREAMS.filter((fd) => pathOf(fd)?.startsWith("pipe:["));
+const standardPipes = (): number[] => STANDARD_STREAMS.filter((fd) => pathOf(fd)?.startsWith("pipe:["));
 
 /** Only in the direction in which each is open, or the user could read what others write to a shared log. */
-export function sharePipes(): void {
+export function sharePipesOneWay(): void {
   for (const fd of standardPipes()) {
     const bits = MODE_BITS[trySyscall("fcntl", fd, F_GETFL) & O_ACCMODE];
     if (bits) trySyscall("fchmod", fd, fstat(fd).mode | bits);
   }
+}
+
+/** For reading and writing, as an ordinary user's own pipes are. Tests aren't kept from each other's output. */
+export function sharePipesBothWays(): void {
+  for (const fd of standardPipes()) trySyscall("fchmod", fd, OPEN_TO_ALL);
 }

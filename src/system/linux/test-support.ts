@@ -21,7 +21,7 @@ import { libc, syscall, trySyscall } from "./abi/syscalls.js";
 import { Mount } from "./chown/mount.js";
 import { withResolved } from "./chown/resolve.js";
 import { linux } from "./index.js";
-import { standardPipes } from "./pipes.js";
+import { sharePipesBothWays } from "./pipes.js";
 import type { LinuxState } from "./read/caller.js";
 import { hasFeature } from "./read/features.js";
 import { readMountTable } from "./read/mounts.js";
@@ -35,10 +35,6 @@ const ENOTEMPTY = 39;
 const RLIMIT_LOCKS = 10;
 /** As good as no limit, should a system ever apply it. */
 const MARK_BASE = 2n ** 40n;
-
-function openPipes(): void {
-  for (const fd of standardPipes()) trySyscall("fchmod", fd, 0o666);
-}
 
 const ownerOf = (path: string): number | undefined => statAt(AT_FDCWD, path)?.uid;
 const mountOf = (path: string): number => withResolved(path, (top) => new Mount(top).id);
@@ -130,7 +126,7 @@ export const linuxTestSupport: TestSupport = {
   }),
   isPresent: () => succeeds(libc),
   isOnHostUsersVolume,
-  openPipes,
+  sharePipesBothWays,
   takeTurn,
   hidesOwner,
   readArguments: (ofParent) => readOfProcess("cmdline", ofParent).split("\0"),

@@ -4,15 +4,10 @@
 import type * as Types from "node:util/types";
 import { Credentials } from "../../../accounts/credentials.js";
 import { quote } from "../../../model/errors.js";
-import {
-  isBlobOrMessage,
-  isFileStream,
-  isUnopened,
-  nameUnseen,
-  refuseResult,
-  stopUnopened,
-  tagOf,
-} from "./late-files.js";
+import { describeIfUnsafe, isBlobOrMessage } from "./blobs.js";
+import { isFileStream, isUnopened, stopUnopened } from "./file-streams.js";
+import { refuseResult } from "./refusal.js";
+import { tagOf } from "./tag.js";
 
 /** Hears of each value that another holds. */
 type Found = (part: unknown) => void;
@@ -31,18 +26,18 @@ const CONTAINERS: readonly unknown[] = [
 const FILE_FACTS: readonly unknown[] = ["Stats", "BigIntStats", "StatFs", "BigIntStatFs", "Dirent"];
 
 /** Those of URL, Headers, RegExp and Temporal's values. Found on first use, since making them would slow every start. */
-let valuePrototypes: readonly unknown[] | undefined;
+let harmlessPrototypes: readonly unknown[] | undefined;
 
-function findValuePrototypes(): unknown[] {
+function findHarmlessPrototypes(): unknown[] {
   // Temporal can be turned off.
   const { Headers, Temporal = {}, URL } = globalThis;
   const temporal = Object.getOwnPropertyNames(Temporal).map((name) => Reflect.get(Temporal, name));
   return [URL, Headers, RegExp, ...temporal].map((type?: { prototype?: unknown }) => type?.prototype);
 }
 
-function isValue(value: object): boolean {
-  valuePrototypes ??= findValuePrototypes();
-  return valuePrototypes.includes(Object.getPrototypeOf(value));
+function isHarmlessBuiltIn(value: object): boolean {
+  harmlessPrototypes ??= findHarmlessPrototypes();
+  return harmlessPrototypes.includes(Object.getPrototypeOf(value));
 }
 
 const isPrimitive = (value: unknown): boolean => Object(value) !== value;
@@ -64,8 +59,8 @@ function lookAt(value: object, found: Found, types: typeof Types): string | unde
     if (isSet(value)) Set.prototype.forEach.call(value, found);
     return lookAtProperties(value, found);
   }
-  if (isBlobOrMessage(value)) return nameUnseen(value) ?? lookAtProperties(value, found);
-  if (isValue(value)) return lookAtProperties(value, found);
+  if (isBlobOrMessage(value)) return describeIfUnsafe(value) ?? lookAtProperties(value, found);
+  if (isHarmlessBuiltIn(value)) return lookAtProperties(value, found);
   if (isUnopened(value)) return stopUnopened(value);
   return isFileStream(value) && typeof value.fd === "number" ? undefined : nameUnknown(value);
 }

@@ -2,7 +2,10 @@
 // So this refuses only the kinds that are known to open a file late, and looks at the result alone. Call it inside the scope.
 
 import { isThenable } from "../callback.js";
-import { isBlobOrMessage, isUnopened, nameUnseen, refuseResult, stopUnopened, tagOf } from "./late-files.js";
+import { describeIfUnsafe, isBlobOrMessage } from "./blobs.js";
+import { isUnopened, stopUnopened } from "./file-streams.js";
+import { refuseResult } from "./refusal.js";
+import { tagOf } from "./tag.js";
 
 /** Nothing tells a file's web stream from any other, without opening it. */
 const WEB_STREAMS: readonly unknown[] = ["ReadableStream", "WritableStream", "TransformStream"];
@@ -10,7 +13,7 @@ const WEB_STREAMS: readonly unknown[] = ["ReadableStream", "WritableStream", "Tr
 const isObject = (value: unknown): value is object => typeof value === "object" && value !== null;
 
 function nameLateFile(result: object): string | undefined {
-  if (isBlobOrMessage(result)) return nameUnseen(result);
+  if (isBlobOrMessage(result)) return describeIfUnsafe(result);
   if (WEB_STREAMS.includes(tagOf(result))) return `a ${tagOf(result)}`;
   if ("readSync" in result && result.constructor?.name === "Dir") return "the Dir of opendir";
   return isUnopened(result) ? stopUnopened(result) : undefined;

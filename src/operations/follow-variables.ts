@@ -5,9 +5,7 @@ import { orUndefined } from "../model/errors.js";
 import { slot } from "../model/slot.js";
 import { system } from "../system/index.js";
 import { libcValue, type Variables } from "./environment.js";
-
-/** Bun's functions that start a child. */
-export const SPAWNS = ["spawn", "spawnSync"] as const;
+import { patch, publishPatches, SPAWNS } from "./patch.js";
 
 /** The variables that children get from libc's copy. Nothing is patched until there is one. */
 const followed = slot("followed variables", () => new Set<string>());
@@ -19,24 +17,6 @@ const LIST_VARIABLES =
 const REPLACEMENT_CHARACTER = "\ufffd";
 
 let known: { readonly ours: string; readonly buns: Variables | undefined } | undefined;
-
-/** Replaces `object[name]` with a function of the same name and length. */
-export function patch<T extends object, R>(
-  object: T,
-  name: keyof T,
-  call: (original: (...args: unknown[]) => R, args: unknown[]) => R,
-): void {
-  const original = object[name] as (...args: unknown[]) => R;
-  Reflect.set(
-    object,
-    name,
-    new Proxy(original, { apply: (_, self, args) => call(original.bind(self), args) }),
-  );
-}
-
-/** Lets `import { homedir }` follow, from Bun 1.5 on. A suite may have stubbed even this. */
-export const publishPatches = (): unknown =>
-  orUndefined(() => process.getBuiltinModule("node:module").syncBuiltinESMExports());
 
 /** A new realm starts with just what Bun gives a child. There is none under `bun compile` or --disallow-code-generation-from-strings. */
 function fromRealm(): Variables | undefined {
