@@ -19,6 +19,18 @@ function builtFrom(source: string): Target {
   return { types: `./dist/types/${name}.d.ts`, default: `./dist/${name}.js` };
 }
 
+/** Names each variable by its place alone. It throws if one is declared twice. */
+async function minify(text: string): Promise<string> {
+  const { outputs } = await Bun.build({
+    entrypoints: ["/chunk.js"],
+    files: { "/chunk.js": text },
+    external: ["*"],
+    target: "bun",
+    minify: { identifiers: true },
+  });
+  return outputs[0].text();
+}
+
 /**
  * The bundler numbers each export that lies in a shared chunk, as in Credentials2. This gives each its own name again.
  * The option keepNames sets only the `name` property, which Bun's console.log ignores.
@@ -29,11 +41,13 @@ async function restoreNames(outputs: readonly Bun.BuildArtifact[]): Promise<void
   );
   const aliases = files.flatMap(({ text }) => [...text.matchAll(/\b((\w+)\d+) as \2\b/g)]);
   const names = new Map(aliases.map(([, numbered, name]) => [numbered, name]));
-  for (const { path, text } of files)
-    await Bun.write(
-      path,
-      text.replace(/\w+/g, (word) => names.get(word) ?? word),
-    );
+  const rename = (text: string): string => text.replace(/\w+/g, (word) => names.get(word) ?? word);
+  for (const { path, text } of files) {
+    // The pattern is blind to scope, but a minifier isn't. If each word still means the same variable, the order makes no difference.
+    if ((await minify(rename(text))) !== rename(await minify(text)))
+      throw new Error(`In ${path}, an export's name collides with another variable. Rename that variable.`);
+    await Bun.write(path, rename(text));
+  }
 }
 
 async function build(): Promise<void> {

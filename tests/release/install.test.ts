@@ -1,16 +1,16 @@
 // The library as users get it, in a project outside the checkout: by tarball, git URL or compiled binary,
 // and as publint, attw and TypeScript see it.
 import { expect } from "bun:test";
-import { cpSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { appendFileSync, cpSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { stateAfter, suiteTests } from "../support/command.ts";
 import { consumer, expectMainJob, NPM_INSTALL, shell } from "../support/consumer.ts";
-import { rootTest } from "../support/harness.ts";
+import { exec, rootTest } from "../support/harness.ts";
 import { findBrokenLinks } from "../support/links.ts";
 import { strictConfig } from "../support/project.ts";
 import { read, samples } from "../support/samples.ts";
 import { APP } from "../support/serving.ts";
-import { apart, checkout, pack, stage } from "../support/stage.ts";
+import { apart, checkout, copyProject, pack, stage } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
 rootTest(
@@ -57,6 +57,21 @@ rootTest("every export of the tarball has its own name, in console.log too", asy
   expect(shown).toEqual(shown.map(([name]) => [name, name, expect.stringMatching(` ${name}[ \\]]`)]));
   expect(snapshot).toStartWith("Credentials {");
 });
+
+for (const [name, code] of [
+  ["a global", "globalThis.seen = typeof lookupUser;"],
+  ["a local variable", "globalThis.seen = (lookupUser: string) => find(lookupUser);"],
+]) {
+  rootTest(`the build fails if an export's name would collide with ${name}`, async () => {
+    const cwd = copyProject();
+    const planted = `import { lookupUser as find } from "./lookup.js";\n${code}`;
+    appendFileSync(join(cwd, "src/accounts/identity.ts"), planted);
+    expect(await exec(["bun", ".ci/build.ts"], { cwd })).toMatchObject({
+      status: 1,
+      stderr: expect.stringMatching(/^error: In .*collides with another variable/m),
+    });
+  });
+}
 
 rootTest(
   "publint and attw find nothing wrong with the tarball",

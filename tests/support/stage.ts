@@ -5,7 +5,7 @@ import { dirname, join } from "node:path";
 export const checkout = join(import.meta.dir, "../..");
 
 /** What packing needs of the checkout. */
-export const PACKED_FROM = [
+const PACKED_FROM = [
   "src",
   "docs",
   ".ci",
@@ -74,6 +74,15 @@ export function folder(files = {}) {
     fs.writeFileSync(join(path, name), text);
   }
   return path;
+}
+
+/** A copy of the checkout that can be changed, built and tested. */
+export function copyProject() {
+  const cwd = folder();
+  for (const name of [...PACKED_FROM, "tests", "bunfig.toml"])
+    fs.cpSync(join(checkout, name), join(cwd, name), { recursive: true });
+  fs.symlinkSync(join(checkout, "node_modules"), join(cwd, "node_modules"));
+  return cwd;
 }
 
 /** A new folder outside the stage, from where the stage's copy of the library isn't found. */
