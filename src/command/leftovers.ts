@@ -22,6 +22,12 @@ function explainSkip({ realPath }: Skipped): string {
   return "may be an automount point, or was changed during the walk";
 }
 
+/** Any other mount, such as the host's socket, is shared on purpose, and a --chown would take it from its owner. */
+function isVolume({ realPath }: Skipped): boolean {
+  const stat = orUndefined(() => lstatSync(realPath));
+  return stat !== undefined && (stat.isDirectory() || stat.isFile());
+}
+
 function skippedBelow(top: string, realTop: string, { skipped }: ChownResult): Skipped[] {
   const { length } = top.replace(/(?<!\/)\/+$/, "");
   return skipped.map((path) => ({ path, realPath: join(realTop, path.slice(length)), isTop: path === top }));
@@ -55,9 +61,9 @@ export function reportLeftovers(paths: readonly string[], results: readonly Chow
   const counted = walks.filter(({ top }) => !readOnly.has(top));
   // But a writable one may lie below it. If that has a --chown of its own, it has been dealt with there.
   const tops = new Set(walks.map(({ top }) => top));
-  const mounts = [...met, ...mountsBelow(readOnly, mountPoints.keys())].filter(
-    ({ realPath }) => !mountPoints.get(realPath) && !tops.has(realPath),
-  );
+  const mounts = [...met, ...mountsBelow(readOnly, mountPoints.keys())]
+    .filter(({ realPath }) => !mountPoints.get(realPath) && !tops.has(realPath))
+    .filter(isVolume);
   const others = counted.flatMap((walk) => walk.skipped.filter((entry) => !isMount(entry)));
   const skipped = new Set(mounts.map(({ realPath }) => realPath)).size + others.length;
   const failed = counted.flatMap((walk) => walk.failed);

@@ -94,6 +94,28 @@ for (const [name, script] of Object.entries(READ_ONLY)) {
   });
 }
 
+for (const [name, make] of Object.entries({
+  "a socket": `bun -e 'Bun.listen({ unix: "other/host", socket: { data() {} } }); process.kill(process.pid, 9)' & wait`,
+  "a FIFO": "mkfifo other/host",
+  "a device": "mknod other/host c 1 3",
+})) {
+  rootTest(`nothing is said of a mount that is ${name}, and it keeps its owner`, async () => {
+    const direct = `${make}; touch data/host; mount --bind other/host data/host`;
+    const belowReadOnly = `${make}; ${READ_ONLY["a folder"]}; mount --bind other/host data/conf/file`;
+    for (const script of [direct, belowReadOnly]) {
+      const result = await give(script, ["data"]);
+      expect(result).toMatchObject({ status: 0, output: "", owner: 2000 });
+      expect(ownerOf(result.cwd, "other/host")).toBe(0);
+    }
+  });
+}
+
+rootTest("a writable mount of a regular file is named", async () => {
+  expect((await give("touch data/db; mount --bind other/file data/db", ["data"])).stderr).toEqual(
+    line('"data/db" is another mount, and needs its own --chown'),
+  );
+});
+
 rootTest("a read-only mount hides no other line, and isn't counted in it", async () => {
   const script = `${READ_ONLY["a folder"]}; mkdir data/db; mount --bind -o ro other data/db; mount -t tmpfs none data/db`;
   expect((await give(script, ["data", "data/conf"])).stderr).toEqual(
