@@ -14,9 +14,12 @@ import {
 } from "bun-privileges";
 
 type Range = { start: number; end: number };
+type Account = { user: string; identity: Identity | "self" | undefined; lookedUpAt: number };
 
 /** This is nobody. Give a real server an account of its own, since any process of this account can signal it. */
 const OWN_ACCOUNT = "65534:65534";
+/** A change of accounts takes effect within this time. */
+const FRESH_MS = 2000;
 /** An answer up to this size is sent from memory, and so has a Content-Length. */
 const SMALL = 256 * 1024;
 /** A larger one is streamed. Its first piece is short, since the server waits for that one. */
@@ -39,12 +42,37 @@ const canSwitch = isPrivileged();
 if (canSwitch) restAs(OWN_ACCOUNT);
 else console.warn("Not started as root, so every token reads files as the user who started it.");
 
-// Looked up once, so that a request needs no lookup.
-const identities = new Map<string, Identity | "self">();
+const accounts = new Map<string, Account>();
 for (const user of users) {
   const token = crypto.randomUUID();
-  identities.set(`Bearer ${token}`, canSwitch ? resolveIdentity(user) : "self");
+  accounts.set(token, {
+    user,
+    identity: canSwitch ? resolveIdentity(user) : "self",
+    lookedUpAt: performance.now(),
+  });
   console.log(`token for ${user}: ${token}`);
+}
+
+/** Undefined once the account has been deleted. */
+function lookUp(user: string): Identity | undefined {
+  try {
+    return resolveIdentity(user);
+  } catch (error) {
+    const { code } = error as CredentialError;
+    if (code === "ERR_UNKNOWN_USER" || code === "ERR_UNKNOWN_GROUP") return undefined;
+    throw error;
+  }
+}
+
+function identityOf({ headers }: Request): Identity | "self" | undefined {
+  const [, token = ""] = /^Bearer +(\S+)$/i.exec(headers.get("authorization") ?? "") ?? [];
+  const account = accounts.get(token);
+  // An Identity is a snapshot. But a lookup for each request would cost several times as much as the scope.
+  if (account && canSwitch && performance.now() - account.lookedUpAt > FRESH_MS) {
+    account.identity = lookUp(account.user);
+    account.lookedUpAt = performance.now();
+  }
+  return account?.identity;
 }
 
 function open(identity: Identity | "self", name: string): number {
@@ -124,11 +152,11 @@ function send(request: Request, name: string, fd: number): Response {
 }
 
 function serve(request: BunRequest<"/:name">): Response {
-  const identity = identities.get(request.headers.get("authorization") ?? "");
-  if (!identity) return new Response(null, { status: 401 });
-  const { name } = request.params;
-  if (name.includes("/") || name.includes("\0")) return new Response(null, { status: 404 });
   try {
+    const identity = identityOf(request);
+    if (!identity) return new Response(null, { status: 401, headers: { "www-authenticate": "Bearer" } });
+    const { name } = request.params;
+    if (name.includes("/") || name.includes("\0")) return new Response(null, { status: 404 });
     return send(request, name, open(identity, name));
   } catch (error) {
     // The identity was not restored, so answer no more requests.

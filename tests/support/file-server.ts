@@ -30,6 +30,8 @@ function makeFiles() {
     chmodSync(join(path, name), 0o640);
   }
   symlinkSync("0.txt", join(path, "link"));
+  // Any user's scope could open this one.
+  symlinkSync("/proc/self/maps", join(path, "maps"));
   Bun.spawnSync(["mkfifo", join(path, "fifo")]);
   return path;
 }
@@ -74,13 +76,19 @@ function questionsOf(user) {
       long.slice(9, 9 + length),
     ]),
     [`${user}.long`, {}, 200, {}, long],
-    ...["0.txt", `${user === 5 ? 6 : 5}.txt`, "link"].map((name) => refused(name, 403)),
+    ...["0.txt", `${user === 5 ? 6 : 5}.txt`, "link", "maps"].map((name) => refused(name, 403)),
     refused("0.txt", 403, { method: "HEAD" }),
     ...["missing", "folder", "fifo", "folder%2Ffile", "..%2F..%2Fetc%2Fpasswd", "a%00", "a".repeat(300)].map(
       (name) => refused(name, 404),
     ),
     refused(name, 404, { method: "DELETE" }),
-    refused(name, 401, { headers: { authorization: "Bearer wrong" } }),
+    ...["Bearer wrong", "Bearer", ""].map((authorization) => [
+      name,
+      { headers: { authorization } },
+      401,
+      { "www-authenticate": "Bearer" },
+      "",
+    ]),
   ];
 }
 

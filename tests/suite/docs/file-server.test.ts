@@ -1,6 +1,14 @@
 // docs/examples/file-server.ts, run as it stands.
 import { expect } from "bun:test";
-import { chmodSync, readdirSync, statSync, truncateSync } from "node:fs";
+import {
+  chmodSync,
+  chownSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+  truncateSync,
+  writeFileSync,
+} from "node:fs";
 import { join } from "node:path";
 import { runExample, SMALL, sendMixed, usageOf, withFileServer } from "../../support/file-server.ts";
 import { resting, rootTest } from "../../support/harness.ts";
@@ -106,3 +114,51 @@ rootTest(
     });
   },
 );
+
+rootTest("the file server takes the scheme in any case, and no other scheme", () =>
+  runExample(folder({ file: "" }), ["5:5"], {}, async (_, url, [token]) => {
+    const statusFor = async (scheme) =>
+      (await fetch(`${url}file`, { headers: { authorization: scheme + token } })).status;
+    const schemes = ["bearer ", "BEARER  ", "Basic ", "Bearer", ""];
+    expect(await Promise.all(schemes.map(statusFor))).toEqual([200, 200, 401, 401, 401]);
+  }),
+);
+
+rootTest("the file server follows a change of accounts, with no lookup for each request", async () => {
+  const cwd = folder({
+    file: "",
+    passwd: "app:x:2000:2000::/:\ngone:x:2003:2001::/:\n",
+    group: "web:x:2001:app\n",
+    "nsswitch.conf": "passwd: files\ngroup: files\n",
+  });
+  chownSync(join(cwd, "file"), 0, 2001);
+  chmodSync(join(cwd, "file"), 0o640);
+  const mounts = `for name in passwd group nsswitch.conf; do mount --bind ${cwd}/$name /etc/$name; done`;
+  // The example's clock is this file, so that the test neither waits nor depends on the machine's speed.
+  const setClock = (milliseconds) => writeFileSync(join(cwd, "clock"), `${milliseconds}`);
+  const change = (source) =>
+    `performance.now = () => Number(require("node:fs").readFileSync("${cwd}/clock", "utf8"));\n${source}`;
+  setClock(0);
+  await runExample(
+    cwd,
+    ["app", "gone"],
+    { start: starts.inside("-m", mounts), change },
+    async (_, url, tokens) => {
+      const statusFor = async (token) =>
+        (await fetch(`${url}file`, { headers: { authorization: `Bearer ${token}` } })).status;
+      const statusesAt = (milliseconds) => setClock(milliseconds) ?? Promise.all(tokens.map(statusFor));
+      const passwd = readFileSync(join(cwd, "passwd"), "utf8");
+      writeFileSync(join(cwd, "group"), "web:x:2001:\n");
+      writeFileSync(join(cwd, "passwd"), passwd.replace(/gone.*\n/, ""));
+      expect([await statusesAt(1), await statusesAt(5000)]).toEqual([
+        [200, 200],
+        [403, 401],
+      ]);
+      writeFileSync(join(cwd, "passwd"), passwd);
+      expect([await statusesAt(5001), await statusesAt(10_000)]).toEqual([
+        [403, 401],
+        [403, 200],
+      ]);
+    },
+  );
+});
