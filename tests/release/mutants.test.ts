@@ -1,10 +1,10 @@
 // Checks the tests: takes each verification step out of a copy of the project, and expects a test to fail.
 import { expect } from "bun:test";
-import { appendFileSync, cpSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import { appendFileSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { exec, rootTest } from "../support/harness.ts";
 import { read } from "../support/samples.ts";
-import { checkout, folder, PACKED_FROM } from "../support/stage.ts";
+import { copyProject } from "../support/stage.ts";
 import * as starts from "../support/starts.ts";
 
 const [MECHANISM, READ, THREADS] = ["transition/transition", "system/linux/read", "system/linux/threads"];
@@ -722,15 +722,18 @@ const MUTANTS = [
   ["system/linux/jobs", "present.find(isUtilLinux)", "present[0]", REFUSED, "another setpriv"],
   ["system/linux/jobs", "securebits & KEEP_CAPS_LOCKED", "false", REFUSED, "keep_caps_locked"],
   ["system/linux/jobs", "securebits & NOROOT", "false", REFUSED, "noroot"],
+  ["../docs/examples/file-server", " | constants.O_NOFOLLOW", "", "docs/file-server", "the right answer"],
+  [
+    ONE_THREAD,
+    "identity.uid === 0 ?",
+    "identity.uid === 0 || identity.gid === 0 ?",
+    "scopes/file-access",
+    "gid is 0",
+  ],
+  [`${RESULT}/blobs`, "/^https?:/", "/https?:/", "scopes/results", "withFilesystemUser lets"],
+  [`${THREADS}/new-threads`, "capset(wanted),", "", "scopes/file-access", "out of effect"],
+  ["command/leftovers", ".filter(isVolume)", "", "command/volumes", "a socket"],
 ];
-
-function copyProject() {
-  const cwd = folder();
-  for (const name of [...PACKED_FROM, "tests", "bunfig.toml"])
-    cpSync(join(checkout, name), join(cwd, name), { recursive: true });
-  symlinkSync(join(checkout, "node_modules"), join(cwd, "node_modules"));
-  return cwd;
-}
 
 async function runTests(cwd, tests, name) {
   // Its stage goes inside this one, since --bail skips the clean-up.

@@ -146,6 +146,25 @@ for (const [startName, start, self] of STARTS) {
   );
 }
 
+rootTest("a body for a user whose gid is 0 has no capability in effect either", async () => {
+  const inside = await run(starts.root, (library, witness) =>
+    library.withFilesystemUser("5:0", witness.caller),
+  );
+  expect(inside).toMatchObject({ uid: [0, 0, 0, 5], gid: [0, 0, 0, 0], eff: "0" });
+});
+
+rootTest("a thread that starts in a body gets no capability that the process has out of effect", async () => {
+  const { before, after } = await run(starts.root, (library, witness) => {
+    const native = witness.native();
+    library.dropUidTemp(7);
+    const before = witness.states();
+    library.withFilesystemUser("5:5", () => native.idle());
+    return { before, after: witness.states() };
+  });
+  expect(before).toMatchObject([{ eff: "0" }]);
+  expect(after).toEqual(before);
+});
+
 rootTest("the memory map of another of root's processes is open only to a scope for uid 0", async () => {
   const codes = await run(starts.root, (library, { fs, attempt }) =>
     ["5:5", "0:0"].map(

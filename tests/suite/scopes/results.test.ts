@@ -17,7 +17,7 @@ const REFUSED = "ERR_INVALID_ARGUMENT";
 
 /** Runs `body(scope, fs, library)` in a folder where only root's powers open `secret` and `closed`. */
 async function inFolder(scope, body) {
-  const cwd = folder({ secret: "secret", open: "open", "closed/name": "" });
+  const cwd = folder({ secret: "secret", open: "open", "closed/name": "", "http:": "" });
   await exec(["sh", "-ec", "chown 9 . secret closed; chmod 700 secret closed"], { cwd });
   const source = `(library, witness) => (${body})(${scope}, witness.fs, library)`;
   return { cwd, seen: await run(starts.root, source, null, { cwd }) };
@@ -36,6 +36,7 @@ async function verdicts(scope, results) {
     const fetched = [await fetch(url), await fetch(url)];
     const children = [Bun.spawn(["true"], { cwd: "/" }), require("node:child_process").spawn("true")];
     const fetchedFile = await fetch(Bun.pathToFileURL("secret"));
+    const fileLikeHttp = await fetch(Bun.pathToFileURL("http:"));
     const seen = [];
     for (const make of [${results.map((source) => `() => (${source})`)}]) {
       let made;
@@ -49,7 +50,7 @@ async function verdicts(scope, results) {
     return { seen, secret: await file().text() };
   }`;
   const { cwd, seen } = await inFolder(scope, body);
-  expect([seen.secret, readdirSync(cwd).sort()]).toEqual(["secret", ["closed", "open", "secret"]]);
+  expect([seen.secret, readdirSync(cwd).sort()]).toEqual(["secret", ["closed", "http:", "open", "secret"]]);
   return results.map((source, at) => ({ source, ...seen.seen[at] }));
 }
 
@@ -87,6 +88,7 @@ const LATE = [
   'new (class Response { bodyUsed = true; static { Object.defineProperty(this.prototype, Symbol.toStringTag, { value: "Response" }); } })()',
   'new HTMLRewriter().transform(new Response(fs.createReadStream("open")))',
   "fetchedFile",
+  "fileLikeHttp",
   'fs.opendirSync(".")',
 ];
 
