@@ -148,7 +148,7 @@ export function resolve(user: User | Identity, options: GroupOptions, allowed = 
   };
 }
 
-/** Does the lookups for a user once, so that later calls need none. Changes nothing. */
+/** Does the lookups for a user once, so that later calls need none. The result is a snapshot: it misses later changes to the account. */
 export function resolveIdentity(user: User | Identity, options: GroupOptions = {}): Identity {
   const resolved = resolve(user, options);
   const identity = Object.freeze({

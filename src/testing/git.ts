@@ -1,5 +1,6 @@
 // Lets the tests' git use a repository of root's around the working directory, as in a monorepo.
 // A GIT_ variable is the last resort, because suites and their libraries strip or refuse those.
+// Nothing is written in a real home. The script and the variable take git 2.38, or 2.48 for a clone.
 
 import { files, foldersAbove, inQuotes, workingDirectory, X_OK } from "./files.js";
 

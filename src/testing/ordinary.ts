@@ -57,7 +57,7 @@ function findClosed(folder: string, gids: readonly number[]): Ownership | undefi
     .find((above) => above?.uid && !(above.mode & (gids.includes(above.gid) ? S_IXGRP : S_IXOTH)));
 }
 
-/** The lists in docs/testing.md, from the second item on. Undefined keeps the IDs. */
+/** The choice that docs/testing.md describes, where no user is named. Undefined keeps the IDs. */
 export function chooseUser(purpose: Purpose): Resolved | undefined {
   const top = files().stat(".");
   // A wrapped test has been loaded already, so it needs no way through the folders above.

@@ -112,7 +112,7 @@ for (const [name, install] of Object.entries({
 const { version } = JSON.parse(read("package.json"));
 const COMMIT = "git add -A; git -c user.name=a -c user.email=a@example.com commit -qm a";
 const vendor = () => `mkdir -p vendor; cp ${pack().tarball} vendor/bun-privileges-${version}.tgz`;
-/** The README says how its lines read for npm. */
+/** The README and the changelog say how their lines read for npm. */
 const byNpm = (lines) => lines.replaceAll("bun add", NPM_INSTALL).replaceAll("bun remove", "npm remove");
 
 for (const [name, translate, reinstall] of [
@@ -145,7 +145,7 @@ for (const [name, translate, reinstall] of [
   });
 
   rootTest(
-    `the README's upgrade replaces an earlier version, by tarball and by git URL, with ${name}`,
+    `the changelog's upgrade replaces an earlier version, by tarball and by git URL, with ${name}`,
     async () => {
       const origin = apart("origin");
       const setVersion = (to) => `(cd ${origin}/package; bun pm pkg set version=${to}; ${COMMIT})`;
@@ -157,12 +157,12 @@ for (const [name, translate, reinstall] of [
         [
           `tar -czf old.tgz -C ${origin} package; bun add ./old.tgz`,
           `${vendor()}; rm old.tgz`,
-          samples("README.md", "sh", "Upgrading")[0],
+          samples("CHANGELOG.md", "sh", "How to upgrade")[0],
         ],
         [
           'bun add "$URL"',
           `${setVersion(version)}; COMMIT=$(git -C ${origin}/package rev-parse HEAD)`,
-          samples("README.md", "sh", "From a git URL")[0],
+          samples("CHANGELOG.md", "sh", "From a git URL")[0],
         ],
       ]) {
         const ask = "node_modules/.bin/bun-privileges --version >> versions";

@@ -119,8 +119,8 @@ check_installs() {
   report "apart: the server runs, with no warning" '^hello on 3000.as 1000:1000 caps=0 account=bun home=yes' "$(start apart)"
   report "apart: no file of the app's or of the command's is the user's" '^looked$' \
     "$(start apart sh -c 'find /app /opt/drop ! -user root; echo looked')"
-  report "README: the upgrade's check shows the image's version" "^$(bun -p 'require("/input/checkout/package.json").version')$" \
-    "$(sample README.md sh 1 'In an image' | errors_first sh -e | tail -n 1)"
+  report "CHANGELOG: the upgrade's check shows the image's version" "^$(bun -p 'require("/input/checkout/package.json").version')$" \
+    "$(sample CHANGELOG.md sh 1 'In an image' | errors_first sh -e | tail -n 1)"
   sed 's/^\(ENTRYPOINT.*\)]/\1, "docker-entrypoint.sh"]/' <<< "$apart" | build short
   report "apart: docker-entrypoint.sh keeps the form IMAGE server.ts" '^hello on 3000.as 1000:1000 ' "$(start short server.ts)"
 

@@ -1,4 +1,5 @@
 // Each transition runs in a child process of its own.
+// A test's body gets two objects: `library` is the package, and `witness` looks at the process without using the package.
 import { test } from "bun:test";
 import { join } from "node:path";
 import { folder, stage } from "./stage.ts";
@@ -90,7 +91,7 @@ export async function run(start, body, argument, { flags = [], bun = [stage("bun
   return JSON.parse(stdout).result;
 }
 
-/** Like `run`, for a test that looks at a failed drop's error: every drop in `body` gets `exitOnFailure: false`. */
+/** Like `run`, for a test that looks at a failed drop's error, which would end the child: every drop in `body` gets `exitOnFailure: false`. */
 export const runThrowing = (start, body, ...rest) =>
   run(
     start,

@@ -64,7 +64,7 @@ function rest(action: string, identity: Resolved): Credentials {
  *
  * @example
  * restAs("files");
- * const fd = withFilesystemUser("app", () => openSync("/home/app/report.pdf", O_NOFOLLOW | O_NONBLOCK));
+ * Bun.serve({ port: 80, fetch: () => Response.json(withFilesystemUser("app", () => readdirSync("/home/app"))) });
  */
 export function restAs(user: User | Identity, options: RestOptions = {}): Credentials {
   return fatally(() => {

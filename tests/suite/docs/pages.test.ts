@@ -54,6 +54,23 @@ rootTest("the README's server, and one on node:http, run with the least capabili
   }
 });
 
+rootTest("the README's line confirms a drop, and shows a thread that differs", async () => {
+  const [line] = samples("README.md", "sh", "Confirming a drop");
+  const body = (library, witness, line) => {
+    const ask = () =>
+      `${Bun.spawnSync(["sh", "-c", `PID=${process.pid}; ${line}`]).stdout}`.trim().split(/\s*\n/);
+    witness.syscall("setfsgid", 9);
+    const differing = ask().length;
+    witness.syscall("setfsgid", 0);
+    library.dropPrivileges("5:6");
+    return [differing, ask()];
+  };
+  expect(await run(starts.root, body, line)).toEqual([
+    5,
+    ["CapPrm:\t0000000000000000", "Gid:\t6\t6\t6\t6", "Groups:\t6", "Uid:\t5\t5\t5\t5"],
+  ]);
+});
+
 rootTest("the testing page's sample passes", async () => {
   const files = {
     "bunfig.toml": samples("docs/testing.md", "toml")[0],
@@ -90,7 +107,14 @@ anyTest("each section that a message names is in the manual", () => {
   for (const [, heading, page] of named) expect(read(page)).toContain(`# ${heading}\n`);
 });
 
-rootTest("the testing page lists just the functions that the helpers replace", async () => {
+// The first five follow the test user's variables, and the next two warn of uid 0.
+// afterAll puts the preload's own clean-up behind the hooks of later preloads.
+const REPLACED = [
+  ...["Bun.spawn", "Bun.spawnSync", "Bun.which", "os.homedir", "os.userInfo"],
+  ...["process.getuid", "process.geteuid", "afterAll"],
+];
+
+rootTest("the helpers replace no other function", async () => {
   const files = {
     "bunfig.toml": '[test]\npreload = ["./before.ts", "bun-privileges/preload"]\n',
     "before.ts": `const load = process.getBuiltinModule;
@@ -106,9 +130,7 @@ rootTest("the testing page lists just the functions that the helpers replace", a
     bunTest(starts.root, project("parity", { owner, files }), ["own"]),
   );
   const replaced = (await Promise.all(runs)).flatMap(saw).map((line) => line.slice("saw ".length));
-  const [section] = /# What the helpers replace\n.*?\n#/s.exec(read("docs/testing.md"));
-  const listed = section.match(/^\|[^|]*/gm).flatMap((cell) => cell.match(/(?<=`)[\w.]+(?=`)/g) ?? []);
-  expect(new Set(replaced)).toEqual(new Set(listed));
+  expect(new Set(replaced)).toEqual(new Set(REPLACED));
 });
 
 rootTest("after a drop, the open descriptor of root's pipe can be written", async () => {
@@ -195,7 +217,7 @@ anyTest("every export has a doc comment, and is in the docs", () => {
 
 anyTest("a test takes every Dockerfile and script from its page, by its heading", () => {
   const lines = find("tests/{suite,release}/**/*.{ts,sh}").flatMap((path) => read(path).split("\n"));
-  const blocks = ["README.md", "docs/command.md", "docs/servers.md"].flatMap((page) =>
+  const blocks = ["README.md", "CHANGELOG.md", "docs/command.md", "docs/servers.md"].flatMap((page) =>
     read(page)
       .split(/^##+ /m)
       .flatMap((section) =>
@@ -216,7 +238,7 @@ anyTest("a test takes every Dockerfile and script from its page, by its heading"
 anyTest("every tarball's name has this version", () => {
   const { version } = JSON.parse(read("package.json"));
   const examples = find("docs/examples/**/*").filter((path) => !/\.tgz$|node_modules/.test(path));
-  const names = [...pages, ...examples].flatMap((path) =>
+  const names = [...pages, "CHANGELOG.md", ...examples].flatMap((path) =>
     (read(path).match(/bun-privileges-[\w.-]*\.tgz/g) ?? []).map((name) => `${path}: ${name}`),
   );
   expect(names.length).toBeGreaterThan(3);

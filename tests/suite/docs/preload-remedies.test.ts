@@ -2,7 +2,7 @@
 import { expect } from "bun:test";
 import { exec, rootTest } from "../../support/harness.ts";
 import { bunTest, project } from "../../support/project.ts";
-import { samples } from "../../support/samples.ts";
+import { read, samples } from "../../support/samples.ts";
 import { folder } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 
@@ -90,3 +90,45 @@ rootTest(
     expect([await passes(first), await passes(remedy)]).toEqual([false, true]);
   },
 );
+
+rootTest(
+  "git in root's repository, with a test's own HOME and PATH, needs the system's safe.directory",
+  async () => {
+    const { made, passes } = running("HOME=/ PATH=/usr/bin:/bin git status", "4321:77");
+    // The variable stands for /etc/gitconfig, which is the machine's.
+    made.env.GIT_CONFIG_SYSTEM = `${folder()}/gitconfig`;
+    await shell("git init ..", made);
+    expect(await passes()).toBe(false);
+    await shell('git config --system --add safe.directory "$(realpath ..)"', made);
+    expect(await passes()).toBe(true);
+  },
+);
+
+rootTest("a test that cures root by itself fails as uid 0, but not with either remedy", async () => {
+  const outcome = async (wrapper, env) => {
+    const source = `import { privileged } from "bun-privileges/test";
+      const isRoot = () => process.getuid() === 0;
+      test("seteuid", ${wrapper}(() => { if (isRoot()) [65534, 0].forEach((uid) => process.seteuid(uid)); }));
+      test("runuser", ${wrapper}(async () => { if (isRoot()) await Bun.$\`runuser -u nobody true\`; }));`;
+    const made = project("parity", { files: { "own.test.ts": source } });
+    return (await bunTest(starts.root, made, ["own"], env)).pass;
+  };
+  expect([await outcome(""), await outcome("privileged"), await outcome("", GIVE)]).toEqual([0, 2, 2]);
+});
+
+rootTest("the page's condition skips a privileged test on a laptop, and nowhere else", async () => {
+  const [condition] = /test\.skipIf\(process\.platform[^`]*/.exec(read("docs/testing.md"));
+  const source = `import { currentCapabilities } from "bun-privileges";
+    import { privileged } from "bun-privileges/test";
+    ${condition}("a", privileged(() => expect(process.getuid()).toBe(0)));`;
+  const outcome = async (start, owner) => {
+    const { status, pass } = await bunTest(
+      start,
+      project("parity", { owner, files: { "own.test.ts": source } }),
+      ["own"],
+    );
+    return [status, pass];
+  };
+  expect(await outcome(starts.user(4321), "4321:77")).toEqual([0, 0]);
+  for (const owner of [undefined, "4321:77"]) expect(await outcome(starts.docker, owner)).toEqual([0, 1]);
+});

@@ -9,6 +9,8 @@
 // 2. See that the name still leads to the file. If it was moved, it may be being removed in another folder.
 // 3. See that it is still the link that was opened, and not a new one. /proc shows that, or else an old ctime. A new link
 //    may be half removed when the wait for that ends, so the count is read again, and steps 1 and 2 are repeated.
+//
+// To beat this, the instant between a removal's lower count and the name's going has to last across three of our system calls.
 
 import { refusal, unsupported } from "../../../model/errors.js";
 import { ENOENT, errno } from "../../libc/library.js";
