@@ -2,6 +2,7 @@
 
 import { difference } from "../../../model/state.js";
 import { markUnknown } from "../read/namespace.js";
+import type { Thread } from "../read/status.js";
 import { type Task, Tasks } from "../read/thread-list.js";
 import { capset, setFsId, setGroups, setIds } from "../rules/calls.js";
 import { checkThreads } from "./check.js";
@@ -34,12 +35,15 @@ function restoreNewThreads(tasks: Tasks, old: readonly Task[], withRealUid: bool
     const thread = tasks.read(task.tid);
     return thread !== undefined && !difference(thread.state, wanted);
   };
-  onOtherThreads(
-    tasks,
-    calls.flatMap(({ raw }) => (raw ? [raw] : [])),
-    { skip: needsNothing },
-  );
-  checkThreads(tasks, ({ state }, task) => (oldTasks.has(task) ? undefined : difference(state, wanted)));
+  const rawCalls = calls.flatMap(({ raw }) => (raw ? [raw] : []));
+  const findProblem = ({ state }: Thread, task: Task): string | undefined =>
+    oldTasks.has(task) ? undefined : difference(state, wanted);
+  onOtherThreads(tasks, rawCalls, { skip: needsNothing });
+  // A thread that is left alone may have started after that call's last count, and so made up for one that its list missed.
+  if (tasks.snapshot(findProblem).some(Boolean)) {
+    onOtherThreads(tasks, rawCalls, { skip: needsNothing });
+    checkThreads(tasks, findProblem);
+  }
   writeFlags(flags);
 }
 
