@@ -8,6 +8,9 @@ import type { Variables } from "../environment.js";
 /** One of Bun's keywords, or an open descriptor. */
 export type Stdio = "pipe" | "inherit" | "ignore" | null | number;
 
+/** AbortSignal, named so that the built types also hold in a project that doesn't declare it. */
+type Signal = typeof globalThis extends { AbortSignal: { prototype: infer Instance } } ? Instance : never;
+
 /** The options of `spawnAs`. An unknown one is an error. */
 export type JobOptions<In extends Stdio = Stdio, Out extends Stdio = Stdio, Err extends Stdio = Stdio> = {
   /** The folder that the job starts in, which it enters as the user. Default: `/`. */
@@ -25,7 +28,7 @@ export type JobOptions<In extends Stdio = Stdio, Out extends Stdio = Stdio, Err 
   /** What `timeout` and `signal` stop the job with. Default: SIGTERM. */
   readonly killSignal?: string | number | undefined;
   /** Stops the job when it is aborted. */
-  readonly signal?: AbortSignal | undefined;
+  readonly signal?: Signal | undefined;
 };
 
 export type Job = {
@@ -38,7 +41,7 @@ export type Job = {
     readonly stdio: [Stdio, Stdio, Stdio];
     readonly timeout: number | undefined;
     readonly killSignal: number | undefined;
-    readonly signal: AbortSignal | undefined;
+    readonly signal: Signal | undefined;
   };
 };
 

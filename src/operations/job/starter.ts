@@ -19,14 +19,14 @@ function checkOutsideScopes(): void {
 }
 
 function checkIsUser(state: State, identity: Resolved): void {
-  const { uid, gid } = system().rules.asShown(state);
+  const { uid, gid } = state;
   if (uid.real !== identity.uid || gid.real !== identity.gid) {
     throw notPermitted(
       `the process is ${uid.real}:${gid.real} with no privilege, so it can't start a job as another user. ` +
         "Start it as root, or wrap the test in privileged.",
     );
   }
-  if (state.permitted & maskOf("CAP_SETGID") || hasGroupsOf(system().rules.asShown(state), identity)) return;
+  if (state.permitted & maskOf("CAP_SETGID") || hasGroupsOf(state, identity)) return;
   throw notPermitted(
     "the process has other groups than that user, and no privilege to change them. " +
       'To run the job with those, pass resolveIdentity(user, { groups: "keep" }).',
@@ -50,5 +50,5 @@ function checkIsRoot(state: State): void {
 export function checkStarter(state: State, identity: Resolved): void {
   checkOutsideScopes();
   if (isPrivileged()) checkIsRoot(state);
-  else checkIsUser(state, identity);
+  else checkIsUser(system().rules.asShown(state), identity);
 }
