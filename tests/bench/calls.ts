@@ -10,20 +10,14 @@ import {
 } from "bun-privileges";
 import { do_not_optimize, measure } from "mitata";
 import { libc, native } from "../support/kernel.ts";
-import { median, row } from "./report.ts";
+import { inTurns, median, row } from "./report.ts";
 
 const identity = resolveIdentity("nobody");
 const groups = process.getgroups();
 const nothing = () => {};
 
-async function microseconds(cases, turns = 9) {
-  const times = cases.map(() => []);
-  for (let turn = 0; turn < turns; turn++) {
-    for (const [at, body] of cases.entries())
-      times[at].push((await measure(body, { min_cpu_time: 150e6 })).p50 / 1000);
-  }
-  return times.map(median);
-}
+const timeOf = (body) => async () => (await measure(body, { min_cpu_time: 150e6 })).p50 / 1000;
+const microseconds = (cases, turns = 9) => inTurns(turns, cases.map(timeOf));
 
 function sixSetters() {
   process.setgroups(identity.groups);

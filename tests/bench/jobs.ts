@@ -3,7 +3,7 @@
 import { spawnAs } from "bun-privileges";
 import { run } from "../support/harness.ts";
 import { removeStage } from "../support/stage.ts";
-import { median, row } from "./report.ts";
+import { inTurns, row } from "./report.ts";
 
 function timeScope(library, _, usesRestAs) {
   const identity = library.resolveIdentity("5:5");
@@ -17,13 +17,6 @@ function timeScope(library, _, usesRestAs) {
     return (Bun.nanoseconds() - start) / 1000;
   });
   return times.slice(3000).sort((a, b) => a - b)[8500];
-}
-
-async function inTurns(turns, cases) {
-  const times = cases.map(() => []);
-  for (let turn = 0; turn < turns; turn++)
-    for (const [at, time] of cases.entries()) times[at].push(await time());
-  return times.map(median);
 }
 
 const milliseconds = (start) => async () => {

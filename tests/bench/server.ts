@@ -3,7 +3,7 @@
 import { exec, spawn, watch } from "../support/harness.ts";
 import { read } from "../support/samples.ts";
 import { folder, removeStage } from "../support/stage.ts";
-import { median, row } from "./report.ts";
+import { inTurns, row } from "./report.ts";
 
 const source = read("docs/examples/file-server.ts");
 const without = source.replace("withFilesystemUser(identity, body)", "body()");
@@ -37,10 +37,10 @@ try {
     children.map((child) => watch(child.stdout)(/: (\S+)\nlistening on (\S+)\n/)),
   );
   for (const name of Object.keys(FILES)) {
-    const rates = servers.map(() => []);
-    for (let turn = 0; turn < 7; turn++)
-      for (const [at, server] of servers.entries()) rates[at].push(await rateOf(server, name));
-    const [ours, unscoped, peer] = rates.map(median);
+    const [ours, unscoped, peer] = await inTurns(
+      7,
+      servers.map((server) => () => rateOf(server, name)),
+    );
     row(`${name}, against no scope`, ours, unscoped, "req/s");
     row(`${name}, against Bun.file`, ours, peer, "req/s");
   }

@@ -46,3 +46,6 @@ export const flat = ({ uid, gid, groups }) => ({
   gid: [gid.real, gid.effective, gid.saved, gid.fs],
   groups,
 });
+
+export const childrenOf = (pid) =>
+  readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8").match(/\d+/g)?.map(Number) ?? [];

@@ -2,7 +2,7 @@
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
 import { bare, exec, spawn } from "./harness.ts";
-import { states } from "./proc.ts";
+import { childrenOf, states } from "./proc.ts";
 import * as starts from "./starts.ts";
 
 export const APP = bare(2000, 2000, [2000, 2001, 2002]);
@@ -20,9 +20,6 @@ export async function eventually(check) {
     }
   }
 }
-
-export const childrenOf = (pid) =>
-  readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8").match(/\d+/g)?.map(Number) ?? [];
 
 /** `body` gets the server's pid, and a function that evaluates a request in its network. */
 export async function serving({ start = [], ...options }, command, body) {

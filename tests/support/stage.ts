@@ -34,14 +34,16 @@ export function stage(...path) {
   return join(root, ...path);
 }
 
+function copyCheckout(to, names) {
+  for (const name of names) fs.cpSync(join(checkout, name), join(to, name), { recursive: true });
+  fs.symlinkSync(join(checkout, "node_modules"), join(to, "node_modules"));
+}
+
 /** Makes the tarball from a copy of the checkout, since packing swaps package.json for a moment. */
 export function pack() {
   const cwd = stage("packing");
   if (!fs.existsSync(cwd)) {
-    for (const name of PACKED_FROM) {
-      fs.cpSync(join(checkout, name), join(cwd, name), { recursive: true });
-    }
-    fs.symlinkSync(join(checkout, "node_modules"), join(cwd, "node_modules"));
+    copyCheckout(cwd, PACKED_FROM);
     const { success, stderr } = Bun.spawnSync(
       ["sh", "-ec", `${process.execPath} pm pack --quiet; mv *.tgz package.tgz; tar -xzf package.tgz`],
       { cwd },
@@ -79,9 +81,7 @@ export function folder(files = {}) {
 /** A copy of the checkout that can be changed, built and tested. */
 export function copyProject() {
   const cwd = folder();
-  for (const name of [...PACKED_FROM, "tests", "bunfig.toml"])
-    fs.cpSync(join(checkout, name), join(cwd, name), { recursive: true });
-  fs.symlinkSync(join(checkout, "node_modules"), join(cwd, "node_modules"));
+  copyCheckout(cwd, [...PACKED_FROM, "tests", "bunfig.toml"]);
   return cwd;
 }
 

@@ -3,9 +3,9 @@ import { expect } from "bun:test";
 import { chmodSync, chownSync } from "node:fs";
 import { join } from "node:path";
 import { exec, rootTest } from "../../support/harness.ts";
-import { states } from "../../support/proc.ts";
+import { childrenOf, states } from "../../support/proc.ts";
 import { samples } from "../../support/samples.ts";
-import { APP, answers, childrenOf, eventually, HEIR, serving } from "../../support/serving.ts";
+import { APP, answers, eventually, HEIR, serving } from "../../support/serving.ts";
 import { folder } from "../../support/stage.ts";
 import * as starts from "../../support/starts.ts";
 

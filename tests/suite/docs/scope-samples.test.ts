@@ -141,27 +141,30 @@ for (const [name, files, setUp] of [
   });
 }
 
-const children = (fs) =>
-  fs.readFileSync(`/proc/self/task/${process.pid}/children`, "utf8").match(/\d+/g) ?? [];
-
 rootTest("a tar that is killed breaks the connection", async () => {
-  const body = `async (_, { fs }) => {
+  const body = async (_, { childrenOf }) => {
     const response = await fetch("http://127.0.0.1:3000/");
-    process.kill(Number((${children})(fs)[0]), "SIGKILL");
-    return [response.status, await response.bytes().then(() => "whole", () => "broken")];
-  }`;
+    process.kill(childrenOf(process.pid)[0], "SIGKILL");
+    return [
+      response.status,
+      await response.bytes().then(
+        () => "whole",
+        () => "broken",
+      ),
+    ];
+  };
   expect(await behind(CHILD, body, PHOTOS, { setUp: LARGE })).toEqual([200, "broken"]);
 });
 
 rootTest("a HEAD, or a client that leaves, ends its tar", async () => {
-  const body = `async (_, { fs }) => {
+  const body = async (_, { childrenOf }) => {
     await fetch("http://127.0.0.1:3000/", { method: "HEAD" });
     const controller = new AbortController();
     await fetch("http://127.0.0.1:3000/", { signal: controller.signal });
     controller.abort();
-    const left = () => (${children})(fs);
+    const left = () => childrenOf(process.pid);
     for (let tries = 0; tries < 400 && left().length > 0; tries++) await Bun.sleep(25);
     return left();
-  }`;
+  };
   expect(await behind(CHILD, body, PHOTOS, { setUp: LARGE })).toEqual([]);
 });
